@@ -30,6 +30,11 @@ def pin_to_cores(count: int = 1) -> None:
         os.sched_setaffinity(int(thread), cores)
 
 
+def peak_megabytes() -> float:
+    """Of this process alone. `getrusage` would also count the one that started it."""
+    return int(re.findall(r"VmHWM:\s+(\d+)", Path("/proc/self/status").read_text())[0]) / 1024
+
+
 def timed(function: Callable[[], Any], repeats: int = 1) -> tuple[Any, float]:
     """The result, and the median of the seconds that the calls took."""
     seconds, result = [], None

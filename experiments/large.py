@@ -1,7 +1,5 @@
 """Time against the number of variables, and memory against the number of starts."""
 
-import concurrent.futures
-import multiprocessing
 from collections.abc import Callable
 from typing import Any
 
@@ -11,6 +9,7 @@ import numpy as np
 
 import jaxtraj as jt
 from experiments import common
+from experiments.workers import apart
 
 
 def smoothing(size: int) -> jt.Problem:
@@ -53,43 +52,27 @@ def wells(size: int) -> jt.Problem:
     )
 
 
-def peak_megabytes() -> float:
-    with open("/proc/self/status") as status:  # Unlike `getrusage`, this does not count the parent process.
-        return next(int(line.split()[1]) for line in status if line.startswith("VmHWM")) / 1024
-
-
 def one_size(family: Callable[[int], jt.Problem], size: int) -> list[Any]:
     problem = family(size)
     _, compiling = common.timed(lambda: jt.solve(problem, method=jt.InteriorFlow(), time_limit=0))
     solution, seconds = common.timed(lambda: jt.solve(problem, method=jt.InteriorFlow()))
     if seconds < 0.5:  # One short run is too noisy.
         seconds = common.timed(lambda: jt.solve(problem, method=jt.InteriorFlow()), 3)[1]
-    return [str(solution.status), int(solution.stats["steps"]), peak_megabytes(), compiling, seconds]
+    return [str(solution.status), int(solution.stats["steps"]), common.peak_megabytes(), compiling, seconds]
 
 
 def many_starts(count: int) -> list[Any]:
     problem, method = jt.problems.get("g06"), jt.Multistart(starts=count)
     solution = jt.solve(problem, method=method)
     results = sum(leaf.nbytes for leaf in jax.tree.leaves(solution.runs)) / 2**20
-    return [f"{count:,}", f"{int(solution.minima.hits[0]):,}", results, peak_megabytes()]
-
-
-def measure(function: Callable[..., list[Any]], *arguments: Any) -> list[Any]:
-    jax.config.update("jax_enable_x64", True)
-    common.pin_to_cores(1)
-    return function(*arguments)
-
-
-def in_a_new_process(function: Callable[..., list[Any]], *arguments: Any) -> list[Any]:
-    with concurrent.futures.ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as pool:
-        return pool.submit(measure, function, *arguments).result()
+    return [f"{count:,}", f"{int(solution.minima.hits[0]):,}", results, common.peak_megabytes()]
 
 
 def variables(quick: bool) -> None:
     rows = []
     for family in [smoothing] if quick else [smoothing, rosenbrock, wells]:
         sizes = [1200] if quick else [10_000, 100_000]
-        results = [(measure if quick else in_a_new_process)(one_size, family, size) for size in sizes]
+        results = [apart(one_size, family, size) for size in sizes]
         for size, result in zip(sizes, results):
             ratios = [result[-1] / results[0][-1], sum(result[-2:]) / sum(results[0][-2:])]
             rows.append([family.__name__, f"{size:,}", *result, *ratios])
@@ -99,7 +82,7 @@ def variables(quick: bool) -> None:
 
 def starts(quick: bool) -> None:
     counts = [64] if quick else [10_000, 100_000, 1_000_000]
-    rows = [(measure if quick else in_a_new_process)(many_starts, count) for count in counts]
+    rows = [apart(many_starts, count) for count in counts]
     header = ["starts", "at the optimum", "`runs`, MB", "peak MB"]
     common.publish("starts", common.table(header, rows), quick)
 

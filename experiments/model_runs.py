@@ -29,7 +29,6 @@ class Job(NamedTuple):
 
 def run(job: Job) -> dict[str, Any]:
     """The job's record. The clock starts before the file is read, and nothing is compiled beforehand."""
-    jax.config.update("jax_enable_x64", True)
     jax.config.update("jax_enable_compilation_cache", not job.cold)
     jax.clear_caches()
     began = time.perf_counter()

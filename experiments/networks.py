@@ -1,7 +1,7 @@
 """Small networks trained by the trajectory optimizers, beside SGD with momentum, Rprop, Adam and L-BFGS.
 
-Every optimizer gets the same seeds, the same budget of gradients and five learning rates. All seeds and rates
-train as one `vmap` batch (but for L-BFGS), in float32, on all the training rows at once.
+Every optimizer gets the same seeds, the same budget of gradients and eight learning rates. All seeds and
+rates train as one `vmap` batch (but for L-BFGS), in float32, on all the training rows at once.
 """
 
 import functools
@@ -19,8 +19,8 @@ from jaxtraj import optim
 from jaxtraj.core.compiling import compiled
 
 SEEDS, BUDGET, GOAL = 10, 1000, 0.01
-GRID = np.float32([0.1, 0.3, 1, 3, 10])
-# Each optimizer, and the middle of its five learning rates.
+GRID = np.float32([0.003, 0.01, 0.03, 0.1, 0.3, 1, 3, 10])
+# Each optimizer, and the usual learning rate, which `GRID` multiplies.
 OPTIMIZERS: dict[str, tuple[Callable[..., Any], float]] = {
     "`runge_kutta`": (optim.runge_kutta, 10),
     "`stoermer`": (optim.stoermer, 1),
@@ -79,7 +79,7 @@ def train(optimizer: Any, network: Network, weights: Any, rows: Rows, validation
 
 def sweep(name: str, network: Network, parts: list[Rows], goal: float) -> tuple[np.ndarray, Kept, np.ndarray]:
     """The learning rates, and for each rate and seed what was kept and its test error."""
-    make, middle = OPTIMIZERS[name]
+    make, usual = OPTIMIZERS[name]
     print(name, end=" ", flush=True)
 
     def lane(rate: Any, weights: Any, parts: list[Rows]) -> tuple[Kept, jax.Array]:
@@ -93,7 +93,7 @@ def sweep(name: str, network: Network, parts: list[Rows], goal: float) -> tuple[
     together = jax.vmap(jax.vmap(lane, (None, 0, None)), (0, None, None))
     batch = compiled(one_by_one if make is optax.lbfgs else together)
     with jax.enable_x64(False):
-        return middle * GRID, *jax.device_get(batch(middle * GRID, network.random(SEEDS, np.float32), parts))
+        return usual * GRID, *jax.device_get(batch(usual * GRID, network.random(SEEDS, np.float32), parts))
 
 
 def puzzle(task: str, names: list[str]) -> str:

@@ -4,20 +4,18 @@ Two workers run at once, each on one core. Each result is kept under .cache/proo
 and taken up again. A table reaches the docs once both solvers have all its results.
 """
 
-import concurrent.futures
 import csv
+import functools
 import json
-import multiprocessing
-import os
 import sys
 from pathlib import Path
 from typing import Any, NamedTuple
 
-import jax
 import numpy as np
 
 import jaxtraj as jt
 from experiments import common, peers
+from experiments.workers import run_jobs
 
 SECONDS = {"minlplib": 30, "boxqp": 60, "maxcut": 60}
 SOLVERS = ("jaxtraj", "scip")
@@ -102,34 +100,24 @@ def measure(problem: jt.Problem, solver: str, limit: float) -> dict[str, Any]:
     return result | {"maximize": problem.maximize} | extra
 
 
-def start_worker(cores: Any) -> None:
-    jax.config.update("jax_enable_x64", True)
-    core = cores.get()
-    for thread in os.listdir("/proc/self/task"):
-        os.sched_setaffinity(int(thread), [core])
-    for solver in SOLVERS:  # Loads the libraries.
+@functools.cache
+def load_libraries() -> None:
+    for solver in SOLVERS:
         measure(jt.problems.get("g04"), solver, 5)
 
 
-def work(instance: Instance, solver: str) -> None:
-    result = measure(read(instance, solver), solver, SECONDS[instance.part])
-    instance.file(solver).parent.mkdir(parents=True, exist_ok=True)
-    instance.file(solver).write_text(json.dumps(result))
-    print(
-        f"{instance.name} {solver}: gap {result['gap']:.2g} in {result['seconds']:.1f} s",
-        file=sys.stderr,
-        flush=True,
-    )
+def work(job: tuple[Instance, str]) -> dict[str, Any]:
+    load_libraries()
+    return measure(read(*job), job[1], SECONDS[job[0].part])
 
 
-def run(jobs: list[tuple[Instance, str]]) -> None:
-    context, allowed = multiprocessing.get_context("spawn"), sorted(os.sched_getaffinity(0))[:2]
-    cores = context.Queue()
-    for core in allowed:
-        cores.put(core)
-    with concurrent.futures.ProcessPoolExecutor(len(allowed), context, start_worker, (cores,)) as pool:
-        for future in [pool.submit(work, *job) for job in jobs]:
-            future.result()
+def keep(job: tuple[Instance, str], result: dict[str, Any] | str) -> None:
+    instance, solver = job
+    if not isinstance(result, str):
+        instance.file(solver).parent.mkdir(parents=True, exist_ok=True)
+        instance.file(solver).write_text(json.dumps(result))
+        result = f"gap {result['gap']:.2g} in {result['seconds']:.1f} s"
+    print(f"{instance.name} {solver}: {result}", file=sys.stderr, flush=True)
 
 
 def is_found(result: dict[str, Any], best: float) -> bool:
@@ -225,7 +213,8 @@ def main() -> None:
     jobs = [(i, solver) for i in chosen for solver in SOLVERS if options.solver in (None, solver)]
     for instance, solver in jobs if options.fresh else ():
         instance.file(solver).unlink(missing_ok=True)
-    run([(instance, solver) for instance, solver in jobs if not instance.file(solver).exists()])
+    due = [(instance, solver) for instance, solver in jobs if not instance.file(solver).exists()]
+    run_jobs(work, due, keep, patience=10 * max(SECONDS.values()))
     for part in dict.fromkeys(instance.part for instance in chosen):
         done = [i for i in parts[part] if all(i.file(solver).exists() for solver in SOLVERS)]
         results = [(i.name, i.best, [json.loads(i.file(s).read_text()) for s in SOLVERS]) for i in done]

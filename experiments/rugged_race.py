@@ -34,7 +34,8 @@ OURS = {
     "SnymanFatti": lambda goal: jt.SnymanFatti(stop_at=goal),
     "Griewank": lambda goal: jt.Griewank(stop_at=goal),
     "MultipleTrajectorySearch": lambda goal: jt.MultipleTrajectorySearch(stop_at=goal),
-    "Multistart": lambda goal: jt.Multistart(starts=8),
+    "Multistart(starts=8)": lambda goal: jt.Multistart(starts=8),
+    "Multistart(starts=1)": lambda goal: jt.Multistart(starts=1),
 }
 PEERS = ("differential_evolution", "dual_annealing", "basinhopping")
 SAVED = common.ROOT / ".cache" / "rugged_race.json"
@@ -145,7 +146,7 @@ def tables(results: dict[str, dict[str, dict[str, float]]], seeds: int, cap: flo
     with np.errstate(divide="ignore"):
         mean = common.geometric_mean(row[-1] for row in rows)
         alone = common.geometric_mean(
-            lead(row, [n for n in mine if n != "Multistart"]) for row in results.values()
+            lead(row, [n for n in mine if "Multistart" not in n]) for row in results.values()
         )
     firsts = [row[name]["first"] for row in results.values() for name in mine]
     return (

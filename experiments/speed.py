@@ -1,16 +1,10 @@
 """The fast path beside IPOPT and SLSQP: hits a second, the first call, and how both grow."""
 
-import concurrent.futures
-import csv
-import multiprocessing
 import os
-import resource
 import subprocess
 import sys
 import tempfile
 import time
-from collections.abc import Callable
-from pathlib import Path
 from typing import Any, NamedTuple
 
 import jax
@@ -19,7 +13,9 @@ import numpy as np
 
 import jaxtraj as jt
 from experiments import common, peers
-from experiments.common import geometric_mean, publish, table, timed
+from experiments.common import geometric_mean, peak_megabytes, publish, table, timed
+from experiments.minlplib import Model, models
+from experiments.workers import apart, run_jobs
 from jaxtraj.core.starts import spread
 from jaxtraj.symbolic.program import inner_jaxprs
 
@@ -48,23 +44,6 @@ class Race(NamedTuple):
     def break_even(self) -> float:
         """The starts at which we, compilation included, have as many hits as the better peer in that time."""
         return self.first_call / self.seconds[0] / (self.lead - 1) if self.lead > 1 else np.inf
-
-
-def apart(function: Callable[..., Any], *arguments: Any, cores: int = 1) -> Any:
-    """Call a function in a new process, with no compilation cache."""
-    context = multiprocessing.get_context("spawn")
-    with concurrent.futures.ProcessPoolExecutor(1, context, _prepare, (cores,)) as process:
-        return process.submit(function, *arguments).result()
-
-
-def _prepare(cores: int) -> None:
-    common.pin_to_cores(cores)
-    jax.config.update("jax_enable_x64", True)
-    jax.config.update("jax_enable_compilation_cache", False)
-
-
-def megabytes() -> float:
-    return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1024
 
 
 def uniform(problem: jt.Problem, count: int) -> np.ndarray:
@@ -101,7 +80,9 @@ def race(problem: jt.Problem, best: float, starts: np.ndarray, peer_seconds: flo
 
 def _races_on_cec(names: list[str], count: int) -> tuple[list[Race], float]:
     problems = [(jt.problems.get(name), jt.problems.best_known(name)) for name in names]
-    return [race(problem, best, uniform(problem, count), np.inf) for problem, best in problems], megabytes()
+    return [
+        race(problem, best, uniform(problem, count), np.inf) for problem, best in problems
+    ], peak_megabytes()
 
 
 def cec(options: Any) -> None:
@@ -119,23 +100,26 @@ def cec(options: Any) -> None:
     publish("speed-cec", f"{table([*header, 'break-even starts'], rows)}\n\n{summary}", options.quick)
 
 
-def _races_on_models(models: list[tuple[Path, float]], count: int, peer_seconds: float) -> list[Race]:
-    races = []
-    for path, best in models:
-        problem = jt.read_gams(path, ignore_start=True)
-        starts = np.array(spread(problem.flatten(), jax.random.key(0), count))
-        races.append(race(problem, best, starts, peer_seconds))
-        print(path.stem, races[-1], f"lead {races[-1].lead:.3g}", flush=True)
-        jax.clear_caches()
-    return races
+def _race_on_model(job: tuple[Model, int, float]) -> Race:
+    model, count, peer_seconds = job
+    jax.clear_caches()
+    problem = model.problem()
+    starts = np.array(spread(problem.flatten(), jax.random.key(0), count))
+    return race(problem, model.best, starts, peer_seconds)
 
 
 def _models(options: Any, name: str, sizes: range, count: int, peer_seconds: float) -> None:
-    folder = options.data / "minlplib"
-    with open(folder / "best_known.csv") as file:
-        rows = [row for row in csv.DictReader(file) if row["integers"] == "0" and row["best"] != "infeasible"]
-    models = [(folder / f"{r['name']}.gms", float(r["best"])) for r in rows if int(r["variables"]) in sizes]
-    races = dict(zip((path.stem for path, _ in models), apart(_races_on_models, models, count, peer_seconds)))
+    races: dict[str, Race] = {}
+
+    def keep(job: tuple[Model, int, float], result: Race | str) -> None:
+        print(job[0].name, result, getattr(result, "lead", ""), flush=True)
+        races[job[0].name] = result
+
+    chosen = models(options.data, sizes[0], sizes[-1], integers=False)
+    run_jobs(_race_on_model, [(model, count, peer_seconds) for model in chosen], keep, patience=600)
+    if failed := {model: r for model, r in races.items() if isinstance(r, str)}:
+        raise SystemExit(f"No table, since some models have no result: {failed}")
+    races = dict(sorted(races.items()))
     both = {model: r for model, r in races.items() if np.isfinite(r.lead)}
 
     def listed(names: Any) -> str:
@@ -225,13 +209,14 @@ def chain(size: int) -> jt.Problem:
 def _growth_in_starts(counts: list[int]) -> list[list[Any]]:
     problem = jt.problems.get("g10")
     return [
-        ["g10", 8, f"{count:,}", *ours(problem, uniform(problem, count))[1:], megabytes()] for count in counts
+        ["g10", 8, f"{count:,}", *ours(problem, uniform(problem, count))[1:], peak_megabytes()]
+        for count in counts
     ]
 
 
 def _growth_in_size(sizes: list[int]) -> list[list[Any]]:
     return [
-        ["chain", f"{size:,}", 16, *ours(chain(size), uniform(chain(size), 16))[1:], megabytes()]
+        ["chain", f"{size:,}", 16, *ours(chain(size), uniform(chain(size), 16))[1:], peak_megabytes()]
         for size in sizes
     ]
 

@@ -1,5 +1,6 @@
 """Run jobs in worker processes, each on a core of its own, so that a crash or a hang costs one job."""
 
+import concurrent.futures
 import multiprocessing
 import os
 import queue
@@ -7,15 +8,30 @@ import threading
 from collections.abc import Callable, Sequence
 from typing import Any
 
+import jax
+
 from experiments.common import pin_to_cores
 
 _JOBS_A_PROCESS = 25  # Compiled code piles up in a process.
 
 
+def apart(function: Callable[..., Any], *arguments: Any, cores: int = 1) -> Any:
+    """Call a function in a new process, in float64 and with no compilation cache."""
+    context = multiprocessing.get_context("spawn")
+    with concurrent.futures.ProcessPoolExecutor(1, context, _prepare, (cores,)) as process:
+        return process.submit(function, *arguments).result()
+
+
+def _prepare(cores: int) -> None:
+    pin_to_cores(cores)
+    jax.config.update("jax_enable_x64", True)
+    jax.config.update("jax_enable_compilation_cache", False)
+
+
 def run_jobs(
     function: Callable[[Any], Any], jobs: Sequence[Any], report: Callable[[Any, Any], None], patience: float
 ) -> None:
-    """Call `report(job, function(job))` for each job, on up to two cores.
+    """Call `report(job, function(job))` for each job, on up to two cores, in processes like `apart`'s.
 
     The result is a string that says what went wrong if the job raised, ended its process, or took longer than
     `patience` seconds.
@@ -69,7 +85,7 @@ class _Worker:
 
 def _serve(function: Callable[[Any], Any], core: int, pipe: Any) -> None:
     os.sched_setaffinity(0, {core})
-    pin_to_cores()
+    _prepare(1)
     while True:
         job = pipe.recv()
         try:

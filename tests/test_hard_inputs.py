@@ -239,3 +239,16 @@ def test_an_objective_of_one_element_is_accepted():
 def test_the_wrong_shape(function, message):
     with pytest.raises((ValueError, IndexError), match=message):
         jt.minimize(function, [0.0, 0.0])
+
+
+@pytest.mark.parametrize("start", [1e3, 1e21])
+def test_a_ray_of_minima_is_not_unbounded(start):
+    # The barrier pushes the point out along the ray, and rounding there moves the value either way.
+    solution = jt.minimize(
+        lambda x: 3712 * x[0] - 3711 * x[1] - x[2],
+        [start, start / 2, start / 3],
+        lower=0,
+        ineq=lambda x: [x[1] - x[0], x[2] - x[0]],
+        method=jt.Multistart(starts=32),
+    )
+    assert not np.any(solution.runs.status == jt.Status.unbounded)

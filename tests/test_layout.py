@@ -8,7 +8,7 @@ from pathlib import Path
 import jaxtraj as jt
 
 PACKAGE = Path(jt.__file__).parent
-ORDER = ["symbolic", "optim", "core", "nonsmooth", "local", "search", "api", "duality", "equations"]
+ORDER = ["base", "symbolic", "optim", "core", "nonsmooth", "local", "search", "api", "duality", "equations"]
 ORDER += ["problems", "plot", "scipy", "cli", "__init__", "__main__"]
 
 

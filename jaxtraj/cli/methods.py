@@ -8,18 +8,9 @@ from jaxtraj.core.method import LocalMethod, Method
 from jaxtraj.search.multistart import Multistart
 
 # By name, so that only the one that is chosen is imported.
-_CLASSES = (
-    *("Auto", "Multistart", "Novel", "SnymanFatti", "Griewank", "FilledFunction", "MultipleTrajectorySearch"),
-    *(
-        "CanonicalDual",
-        "InteriorFlow",
-        "LagrangianFlow",
-        "DiscreteLagrangian",
-        "HookeJeevesDirect",
-        "DynamicQ",
-    ),
-    *("NormalizedFlow", "ConjugateGradient", "Optax", "Penalty"),
-)
+_CLASSES = """Auto Multistart Novel SnymanFatti Griewank FilledFunction MultipleTrajectorySearch CanonicalDual
+    InteriorFlow LagrangianFlow DiscreteLagrangian HookeJeevesDirect DynamicQ NormalizedFlow ConjugateGradient
+    Optax Penalty""".split()  # noqa: SIM905
 NAMES = tuple(re.sub(r"(?<=.)([A-Z])", r"-\1", name).lower() for name in _CLASSES)
 
 

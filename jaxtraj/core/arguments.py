@@ -8,12 +8,7 @@ import jax.core
 import jax.numpy as jnp
 import numpy as np
 
-from jaxtraj.core.layout import namespace
-
-
-def is_array(value: Any) -> bool:
-    """Whether this is a NumPy or JAX array, or a NumPy scalar."""
-    return isinstance(value, np.ndarray | np.generic | jax.Array)
+from jaxtraj.base.trees import is_array, namespace
 
 
 def _is_scalar(value: Any) -> bool:

@@ -8,8 +8,7 @@ import jax
 import jax.core
 import numpy as np
 
-from jaxtraj.core.arguments import is_array
-from jaxtraj.symbolic.program import is_traced
+from jaxtraj.base.trees import is_array, is_traced
 
 Function = TypeVar("Function", bound=Callable[..., Any])
 
@@ -48,7 +47,7 @@ def constant(tree: Any) -> Any:
     return jax.tree.map(jax.numpy.asarray, jax.lax.stop_gradient(tree))
 
 
-def compiled(function: Function) -> Function:
+def compiled(function: Function, options: dict[str, Any] = _CPU_OPTIONS) -> Function:
     """Like `equinox.filter_jit`: arrays are traced and other arguments are static. Results must be arrays.
 
     A call from outside any trace also gets our compiler options, which JAX accepts only there.
@@ -60,7 +59,7 @@ def compiled(function: Function) -> Function:
 
     flat.__name__ = flat.__qualname__ = function.__name__
     nested = jax.jit(flat, static_argnums=1)
-    outermost = functools.cache(lambda: jax.jit(flat, static_argnums=1, compiler_options=_CPU_OPTIONS))
+    outermost = functools.cache(lambda: jax.jit(flat, static_argnums=1, compiler_options=options))
 
     @functools.wraps(function)
     def call(*positional: Any, **keywords: Any) -> Any:
@@ -68,6 +67,11 @@ def compiled(function: Function) -> Function:
         return (nested if is_staged(arrays) else outermost())(arrays, rest)
 
     return call  # pyright: ignore
+
+
+def compiled_for_one_use(function: Function) -> Function:
+    """`compiled`, for a function that runs once in a solve: optimising it would cost more than it saves."""
+    return compiled(function, _CPU_OPTIONS | {"xla_backend_optimization_level": 0})
 
 
 def light(function: Function) -> Function:

@@ -6,6 +6,7 @@ compiled. A global method written with `repeat` and `when` gets both forms from 
 
 import contextlib
 import contextvars
+import numbers
 import signal
 import threading
 import time
@@ -14,9 +15,9 @@ from typing import Any, TypeVar
 
 from jax import lax
 
+from jaxtraj.base.trees import is_traced
 from jaxtraj.core.compiling import is_staged
 from jaxtraj.core.status import StoppedBy
-from jaxtraj.symbolic.program import is_traced
 
 State = TypeVar("State")
 
@@ -58,6 +59,8 @@ def current_watch() -> Watch:
 @contextlib.contextmanager
 def watching(time_limit: float | None, progress: bool = False) -> Iterator[Watch]:
     """Run a solve under a watch. The first Ctrl-C asks it to stop, and a second raises as usual."""
+    if time_limit is not None and not (isinstance(time_limit, numbers.Real) and float(time_limit) >= 0):
+        raise ValueError(f"`time_limit` must be a number of seconds, not {time_limit!r}.")
     outer = _watch.get()
     with contextlib.ExitStack() as cleanup:
         watch = Watch(time_limit)

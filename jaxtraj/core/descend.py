@@ -13,7 +13,7 @@ import numpy as np
 from jax import Array
 from jax.sharding import Mesh
 
-from jaxtraj.core.compiling import compiled, is_staged, split
+from jaxtraj.core.compiling import compiled, compiled_for_one_use, is_staged, split
 from jaxtraj.core.control import Watch, current_watch
 from jaxtraj.core.devices import Devices
 from jaxtraj.core.flat import FlatProblem
@@ -65,19 +65,18 @@ def descend(
         return _judged(problem, _across_devices(method, problem, jobs, lanes, mesh))
     if is_staged(method, problem, jobs):
         return _judged(problem, _in_one_piece(method, problem, jobs, lanes))
-    return _judged(problem, *_on_the_clock(method, problem, jobs, lanes))
+    return _judged(problem, _on_the_clock(method, problem, jobs, lanes))
+
+
+def _judged(problem: FlatProblem, ends: Ends) -> FlatRuns:
+    verdicts = _verdicts(problem, ends.x, ends.status)
+    return FlatRuns(ends.x, *verdicts, ends.steps, ends.counts, ends.multipliers, ends.trajectory)
 
 
 @compiled
-def _judged(problem: FlatProblem, *parts: Ends) -> FlatRuns:
-    ends = jax.tree.map(lambda *columns: jnp.concatenate(columns), *parts)
+def _verdicts(problem: FlatProblem, x: Array, claims: Array) -> tuple[Array, Array, Array, Array]:
     together = max(1, min(4096, 2**22 // (problem.functions.program.work() + 1)))
-    fun, violation, feasible, status = _map_in_chunks(
-        functools.partial(judge, problem), together, ends.x, ends.status
-    )
-    return FlatRuns(
-        ends.x, fun, violation, feasible, status, ends.steps, ends.counts, ends.multipliers, ends.trajectory
-    )
+    return _map_in_chunks(functools.partial(judge, problem), together, x, claims)
 
 
 def _map_in_chunks(function: Any, together: int, *columns: Array) -> Any:
@@ -113,12 +112,12 @@ def _advance(
     method: LocalMethod, problem: FlatProblem, jobs: Any, lanes: int, progress: Progress, budget: Any
 ) -> tuple[Progress, Array]:
     loop = _loop(method, problem, jobs, lanes)
-    progress = in_one_kernel(lambda progress: loop.advance(progress, budget), progress)
+    progress = in_one_kernel(lambda progress: loop.advance(progress, budget), progress, our_options=True)
     finished = progress.taken - jnp.sum(progress.status < 0)
     return progress, jnp.stack([loop.unfinished(progress), finished])
 
 
-@compiled
+@compiled_for_one_use
 def _begin(method: LocalMethod, problem: FlatProblem, jobs: Any, lanes: int) -> Progress:
     return _loop(method, problem, jobs, lanes).begin()
 
@@ -129,7 +128,7 @@ def _cores() -> int:
     return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
 
 
-def _on_the_clock(method: LocalMethod, problem: FlatProblem, jobs: Any, lanes: int) -> list[Ends]:
+def _on_the_clock(method: LocalMethod, problem: FlatProblem, jobs: Any, lanes: int) -> Ends:
     """Advance in slices of about a tenth of a second, with a share of the starts on each core."""
     watch, count = current_watch(), len(jobs[0])
     watch.report(planned=int(np.sum(jobs[1])))
@@ -150,7 +149,7 @@ def _on_the_clock(method: LocalMethod, problem: FlatProblem, jobs: Any, lanes: i
 
     started = first_slice(shares[0])  # Compiles, once, before any thread starts.
     if workers == 1:
-        return [run(shares[0], started)]
+        return run(shares[0], started)
     x64 = jax.config.jax_enable_x64  # pyright: ignore
 
     def run_in_thread(share: Any) -> Ends:
@@ -159,7 +158,7 @@ def _on_the_clock(method: LocalMethod, problem: FlatProblem, jobs: Any, lanes: i
 
     with concurrent.futures.ThreadPoolExecutor(workers - 1) as pool:
         others = pool.map(run_in_thread, shares[1:])
-        return [run(shares[0], started), *others]
+        return jax.tree.map(lambda *parts: np.concatenate(parts), run(shares[0], started), *others)
 
 
 def _in_slices(
@@ -192,7 +191,8 @@ def _joining_vmap(rest: Any, by_instance: tuple[bool, ...], lanes: int) -> Any:
     @jax.custom_batching.custom_vmap
     def run(arrays: list[Array], starts: Array, active: Array) -> Ends:
         loop = Loop(arrays, rest, by_instance, starts, active, min(lanes, len(starts)))
-        return loop.advance(loop.begin(), np.int32(2**31 - 1)).ends
+        to_the_end = functools.partial(loop.advance, budget=np.int32(2**31 - 1))
+        return in_one_kernel(to_the_end, loop.begin(), our_options=False).ends
 
     @run.def_vmap
     def run_many(

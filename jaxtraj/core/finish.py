@@ -7,10 +7,11 @@ import jax
 import numpy as np
 from jax import Array
 
+from jaxtraj.base.trees import namespace
 from jaxtraj.core import multipliers
-from jaxtraj.core.compiling import compiled, constant, light
+from jaxtraj.core.compiling import compiled, compiled_for_one_use, constant, light
 from jaxtraj.core.flat import FlatProblem
-from jaxtraj.core.layout import Shapes, namespace
+from jaxtraj.core.layout import Shapes
 from jaxtraj.core.minima import distinct
 from jaxtraj.core.runs import FlatRuns, Outcome
 from jaxtraj.core.sensitivity import with_derivatives
@@ -53,7 +54,7 @@ _transfer = jax.jit(lambda arrays: arrays)  # Several times quicker than `device
 _with_derivatives = compiled(with_derivatives)
 
 
-@compiled
+@compiled_for_one_use
 def _rows(problem: FlatProblem, x: Array) -> Array:
     return problem.values(x)[1]
 

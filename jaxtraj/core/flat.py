@@ -12,8 +12,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxtraj.core.layout import namespace
-from jaxtraj.symbolic.program import Traced, is_traced, trace
+from jaxtraj.base.options import require_number
+from jaxtraj.base.trees import namespace
+from jaxtraj.symbolic.program import Traced, trace
 
 
 @jax.tree_util.register_dataclass
@@ -30,8 +31,8 @@ class Tolerances:
     def of(cls, dtype: np.dtype, tol: Any, feasibility_tol: Any) -> "Tolerances":
         """The user's tolerances, or the defaults of the precision."""
         for name, value in (("tol", tol), ("feasibility_tol", feasibility_tol)):
-            if value is not None and (np.ndim(value) != 0 or not (is_traced(value) or 0 < value < np.inf)):
-                raise ValueError(f"`{name}` must be one positive number, not {value!r}.")
+            if value is not None:
+                require_number(name, value, above=0)
         single = dtype == np.float32
         defaults = (1e-5, 1e-5) if single else (1e-8, 1e-6)
         values = [default if v is None else v for v, default in zip((tol, feasibility_tol), defaults)]
@@ -91,6 +92,11 @@ class FlatProblem:
     def objective(self, x: Array) -> Array:
         """The objective alone."""
         return jnp.asarray(self.functions.interpret([x], outputs=self.functions.program.outputs[:1])[0])
+
+    def height(self, x: Array) -> Array:
+        """The objective, with infinity where it is not defined."""
+        fun = self.objective(x)
+        return jnp.where(jnp.isnan(fun), jnp.inf, fun)
 
     def lagrangian(self, x: Array, multipliers: Array) -> Array:
         """`f + yᵀ rows`."""

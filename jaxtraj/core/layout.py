@@ -5,15 +5,9 @@ import math
 from typing import Any
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 
-from jaxtraj.symbolic.program import is_traced
-
-
-def namespace(*values: Any) -> Any:
-    """NumPy where every value is known, since each eager JAX operation would compile."""
-    return jnp if is_traced(values) else np
+from jaxtraj.base.trees import namespace
 
 
 @dataclasses.dataclass(frozen=True)
@@ -85,6 +79,5 @@ class Shapes:
 
     def split_rows(self, rows: Any) -> tuple[Any, Any]:
         """One number a row, as the pytrees of the inequalities and of the equalities."""
-        return self.ineq.unflatten(rows[..., : self.ineq.size]), self.eq.unflatten(
-            rows[..., self.ineq.size :]
-        )
+        count = self.ineq.size
+        return self.ineq.unflatten(rows[..., :count]), self.eq.unflatten(rows[..., count:])

@@ -11,6 +11,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
+from jaxtraj.base.trees import choose
 from jaxtraj.core.batch import Batch
 from jaxtraj.core.compiling import join
 from jaxtraj.core.status import RUNNING, Status
@@ -127,7 +128,7 @@ class Loop:
         place = progress.taken + jnp.cumsum(free, dtype=jnp.int32) - 1
         job = jnp.where(free, self._job_at(progress, place), progress.job)
         progress = progress._replace(
-            state=_choose(free, self._fresh_state(job), progress.state),
+            state=choose(free, self._fresh_state(job), progress.state),
             status=jnp.where(job < self._jobs, RUNNING, progress.status),
             steps=jnp.where(free, 0, progress.steps),
             job=job,
@@ -140,7 +141,7 @@ class Loop:
 
         def step(_: Any, progress: Progress) -> Progress:
             moving = running & (progress.steps < method.max_steps)
-            state = _choose(moving, method.step_lanes(batch, progress.state), progress.state)
+            state = choose(moving, method.step_lanes(batch, progress.state), progress.state)
             return self._record(batch, progress._replace(state=state, steps=progress.steps + moving))
 
         several = method.steps_per_test
@@ -184,10 +185,6 @@ class Loop:
             for name, rows in self._frame(batch, progress.state, progress.steps).items()
         }
         return progress._replace(ends=progress.ends._replace(trajectory=trajectory))
-
-
-def _choose(mask: Array, new: Any, old: Any) -> Any:
-    return jax.tree.map(lambda a, b: jnp.where(mask, a, b).astype(b.dtype), new, old)
 
 
 def _lanes_first(tree: Any) -> Any:

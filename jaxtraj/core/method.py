@@ -1,7 +1,6 @@
 """What a local and a global method must provide."""
 
 import abc
-import numbers
 from typing import Any, ClassVar, Self
 
 import equinox as eqx
@@ -9,12 +8,15 @@ import jax
 import numpy as np
 from jax import Array
 
+from jaxtraj.base.options import require_count
+from jaxtraj.base.trees import is_traced
 from jaxtraj.core.batch import Batch
 from jaxtraj.core.flat import FlatProblem
 from jaxtraj.core.problem import Problem
 from jaxtraj.core.runs import Outcome
 from jaxtraj.core.solution import Solution
-from jaxtraj.symbolic.program import is_traced
+
+_LARGEST_RESULT_BYTES = 2**34
 
 
 class Method(eqx.Module):
@@ -127,10 +129,10 @@ class HostMethod(GlobalMethod):
         )
 
 
-def require_count(name: str, value: Any) -> None:
-    """Raise `ValueError` unless an option is a whole number of at least 1."""
-    if isinstance(value, bool) or not isinstance(value, numbers.Integral) or value < 1:
-        raise ValueError(f"`{name}` must be a whole number of at least 1, not {value!r}.")
+def require_runs_fit(problem: FlatProblem, runs: int, remedy: str) -> None:
+    """Raise `ValueError` if the results of so many runs cannot be held."""
+    if runs * (problem.size + problem.rows + 6) * problem.dtype.itemsize > _LARGEST_RESULT_BYTES:
+        raise ValueError(f"The results of {runs} runs need more than 16 GB. {remedy}")
 
 
 def require_local(name: str, value: Any) -> None:

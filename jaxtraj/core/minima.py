@@ -5,8 +5,8 @@ from typing import Any
 import numpy as np
 from jax import Array
 
+from jaxtraj.base.trees import namespace
 from jaxtraj.core.control import while_loop
-from jaxtraj.core.layout import namespace
 from jaxtraj.core.optimality import lengths
 
 

@@ -11,12 +11,12 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from jaxtraj.base.trees import is_traced, namespace
 from jaxtraj.core import optimality
-from jaxtraj.core.compiling import compiled
+from jaxtraj.core.compiling import compiled, compiled_for_one_use
+from jaxtraj.core.control import while_loop
 from jaxtraj.core.flat import FlatProblem
-from jaxtraj.core.layout import namespace
 from jaxtraj.core.slopes import has_small_jacobian, jacobian_of, with_finite_slopes
-from jaxtraj.symbolic.program import is_traced
 
 _MOST_SIGN_CORRECTIONS = 500
 
@@ -53,7 +53,7 @@ def settle(problem: FlatProblem, x: Array, y: Array | None) -> tuple[Array, Arra
         return _settle(*jax.tree.map(np.asarray, arguments))
 
 
-@compiled
+@compiled_for_one_use
 def _measure(problem: FlatProblem, x: Array, y: Array) -> _Point:
     problem = with_finite_slopes(problem)
     length = jnp.where(problem.is_integer, 0, optimality.lengths(x, problem.lower, problem.upper))
@@ -122,11 +122,7 @@ def _least_norm(jacobian: Any, y: Any, is_inequality: Any) -> Any:
     def unfinished(state: Any) -> Any:
         return (faults(*state[:2]).max() > noise) & (state[2] < _MOST_SIGN_CORRECTIONS)
 
-    state = (y - project(y), xp.zeros_like(y), 0)
-    if xp is jnp:
-        state = lax.while_loop(unfinished, correct_the_worst, state)
-    while xp is np and unfinished(state):
-        state = correct_the_worst(state)
+    state = while_loop(unfinished, correct_the_worst, (y - project(y), xp.zeros_like(y), 0))
     least = xp.where(is_inequality & (state[0] != y) & (state[0] * sizes <= noise), 0, state[0])
     # Where rounding or the step limit defeats this, the method's own multipliers are still right.
     change = abs(((least - y)[:, None] * jacobian).sum(0)).max()

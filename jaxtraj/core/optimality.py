@@ -20,8 +20,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jaxtraj.base.trees import namespace
 from jaxtraj.core.flat import FlatProblem
-from jaxtraj.core.layout import namespace
 
 
 def probes(size: int, dtype: Any, count: int = 3) -> np.ndarray:
@@ -109,9 +109,14 @@ def error(problem: FlatProblem, x: Array, multipliers: Array | None = None) -> A
     return jnp.nan_to_num(jnp.maximum(variables, slackness), nan=jnp.inf)
 
 
-def has_escaped(x: Array, fun: Array, lower: Any, upper: Any) -> Array:
-    """Whether a descent has gone so far, through an open side or in value, that it counts as unbounded."""
+def has_escaped(x: Array, fun: Array, lower: Any, upper: Any, gradient: Array | None = None) -> Array:
+    """Whether a descent has gone so far, through an open side or in value, that it counts as unbounded.
+
+    A barrier also pushes a point out along a ray of minima. With the `gradient`, a far point counts only if
+    the objective still falls along its ray, by more than the terms that cancel there can explain.
+    """
     far, low = (1e12, -1e30) if x.dtype == jnp.float32 else (1e20, -1e100)
-    return jnp.any(((x > far) & (upper == jnp.inf)) | ((x < -far) & (lower == -jnp.inf)), axis=0) | (
-        fun < low
-    )
+    is_far = jnp.any(((x > far) & (upper == jnp.inf)) | ((x < -far) & (lower == -jnp.inf)), axis=0)
+    if gradient is not None:
+        is_far &= jnp.sum(gradient * x + rounding(x.dtype) ** 0.5 * jnp.abs(gradient * x), axis=0) < 0
+    return is_far | (fun < low)

@@ -7,11 +7,12 @@ import equinox as eqx
 import jax
 import numpy as np
 
+from jaxtraj.base.trees import is_traced, namespace
 from jaxtraj.core import arguments
 from jaxtraj.core.flat import FlatProblem, Tolerances
-from jaxtraj.core.layout import Layout, Shapes, namespace
+from jaxtraj.core.layout import Layout, Shapes
 from jaxtraj.core.tracing import trace_problem
-from jaxtraj.symbolic.program import Traced, is_traced
+from jaxtraj.symbolic.program import Traced
 
 
 class _Functions:

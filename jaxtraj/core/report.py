@@ -6,8 +6,8 @@ from typing import Any
 
 import numpy as np
 
+from jaxtraj.base.trees import is_traced
 from jaxtraj.core.status import Status, StoppedBy
-from jaxtraj.symbolic.program import is_traced
 
 _MOST_LISTED = 10
 

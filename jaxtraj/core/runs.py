@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxtraj.core.layout import namespace
+from jaxtraj.base.trees import namespace
 from jaxtraj.core.status import Status
 
 
@@ -69,6 +69,10 @@ class FlatRuns:
         """How many runs converged to the best value."""
         xp, best = namespace(self), self.fun[self.best()]
         return xp.sum((self.status == Status.converged) & (xp.abs(self.fun - best) <= value_margin(best)))
+
+    def hopeless(self) -> Array:
+        """Whether a run has shown that searching on is of no use."""
+        return ((self.status == Status.unbounded) | (self.status == Status.invalid)).any()
 
     def confidence(self) -> Array:
         """Snyman and Fatti's estimate that the best value is global, if the starts were independent."""

@@ -8,11 +8,11 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jax.custom_derivatives import SymbolicZero
 
+from jaxtraj.base.trees import gated
 from jaxtraj.core import kkt, optimality
 from jaxtraj.core.flat import FlatProblem
 from jaxtraj.core.multipliers import ActiveSet, null_part
 from jaxtraj.core.slopes import has_small_jacobian, jacobian_of, with_finite_slopes
-from jaxtraj.symbolic.program import is_float
 
 Values = tuple[Array, Array, Array, Array, Array]
 """`x`, the rows' multipliers `y`, the Lagrangian's gradient, the objective, and the rows."""
@@ -21,11 +21,7 @@ Values = tuple[Array, Array, Array, Array, Array]
 def with_derivatives(problem: FlatProblem, values: Values, active: ActiveSet, success: Array) -> Values:
     """`values` unchanged, but differentiable in the problem's data. Without success the derivatives are 0."""
     # Gating both ends keeps the NaNs of a failed solve out of derivatives of every mode and order.
-    return _gated(success, _at_kkt_point(_gated(success, problem), values, active))
-
-
-def _gated(success: Array, tree: Any) -> Any:
-    return jax.tree.map(lambda a: jnp.where(success, a, lax.stop_gradient(a)) if is_float(a) else a, tree)
+    return gated(success, _at_kkt_point(gated(success, problem), values, active))
 
 
 @jax.custom_jvp

@@ -6,10 +6,10 @@ import equinox as eqx
 import numpy as np
 from jax import Array
 
+from jaxtraj.base.trees import is_traced
 from jaxtraj.core import report
 from jaxtraj.core.layout import Shapes
 from jaxtraj.core.status import Status, StoppedBy
-from jaxtraj.symbolic.program import is_traced
 
 
 class Multipliers(eqx.Module):

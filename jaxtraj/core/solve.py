@@ -8,12 +8,12 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jaxtraj.base.trees import namespace
 from jaxtraj.core.compiling import compiled, constant, is_staged, join, light, split
 from jaxtraj.core.control import watching
 from jaxtraj.core.descend import descend
 from jaxtraj.core.finish import SmoothNear, finish
 from jaxtraj.core.flat import FlatProblem
-from jaxtraj.core.layout import namespace
 from jaxtraj.core.method import GlobalMethod, HostMethod, LocalMethod, Method
 from jaxtraj.core.problem import Problem
 from jaxtraj.core.runs import FlatRuns, Outcome
@@ -39,8 +39,6 @@ def run(
         )
     if not isinstance(method, LocalMethod | GlobalMethod):
         raise TypeError(f"`method` must be a method such as `Multistart()`, not {method!r}.")
-    if time_limit is not None and not time_limit >= 0:
-        raise ValueError(f"`time_limit` must be a number of seconds, not {time_limit!r}.")
     flat, key = problem.flatten(tol, feasibility_tol), as_key(key)
     method = method.flattened(problem)
     method.check(flat)

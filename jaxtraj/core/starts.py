@@ -1,77 +1,51 @@
 """Low-discrepancy starting points, also where bounds are open."""
 
-import functools
 from typing import Any
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxtraj.core.compiling import compiled
+from jaxtraj.base import noise
+from jaxtraj.base.sobol import unit_points
+from jaxtraj.base.trees import namespace
+from jaxtraj.core.compiling import light
 from jaxtraj.core.flat import FlatProblem
 
-_MOST_SOBOL_DIMENSIONS = 1024  # Beyond this a few thousand Sobol points are no more even than random ones.
-_BITS = 24  # What a float32 holds.
-_WIDE = 1e6  # A box this many times wider than its point nearest to the start says little about scale.
-
-
-@functools.lru_cache(maxsize=32)
-def _direction_numbers(dimensions: int, bits: int) -> np.ndarray:
-    """SciPy's scrambled Sobol sequence as bit patterns, so that points can be made inside a trace."""
-    from scipy.stats import qmc  # Slow to import, and not every method needs it.
-
-    engine, numbers = qmc.Sobol(dimensions, bits=_BITS, rng=0), []
-    for bit in range(bits):
-        # In Gray-code order, points 2^k - 1 and 2^k differ by direction number k.
-        engine.reset()
-        before, after = ((engine.fast_forward(2**bit - 1) if bit else engine).random(2) * 2**_BITS).astype(
-            np.uint32
-        )
-        numbers.append(before ^ after)
-    return np.array(numbers)
-
-
-def unit_points(key: Array, count: int, dimensions: int, dtype: Any) -> Array:
-    """Sobol points strictly inside the unit cube. The key shifts them, so each is uniform on its own."""
-    if dimensions > _MOST_SOBOL_DIMENSIONS or count > 2**_BITS:
-        digits = jax.random.bits(key, (count, dimensions), jnp.uint32) >> (32 - _BITS)
-    else:
-        digits = jax.random.bits(key, (1, dimensions), jnp.uint32) >> (32 - _BITS)
-        index = jnp.arange(count, dtype=jnp.uint32)[:, None]
-        for bit, numbers in enumerate(_direction_numbers(dimensions, max(1, (count - 1).bit_length()))):
-            digits ^= ((index >> bit) & 1) * numbers
-    return (digits | 1).astype(dtype) / 2**_BITS
+WIDE = 1e6  # A bound this many times further off than a point's size says as little as an open one.
 
 
 def centre(problem: FlatProblem) -> Array:
     """`x0`, or else the middle of the box, or the point nearest to 0 where that is open or very wide."""
+    lower, upper = problem.lower, problem.upper
     if problem.x0 is not None:
         return problem.clip(problem.x0)
-    anchor = problem.clip(jnp.zeros_like(problem.lower))
-    return jnp.where(_is_wide(problem, anchor), anchor, problem.lower / 2 + problem.upper / 2)
+    anchor = problem.clip(jnp.zeros_like(lower))
+    return jnp.where(_is_wide(lower, upper, anchor), anchor, lower / 2 + upper / 2)
 
 
-def _is_wide(problem: FlatProblem, anchor: Array) -> Array:
-    return problem.upper - problem.lower > _WIDE * jnp.maximum(jnp.abs(anchor), 1)
-
-
-@compiled
-def spread(problem: FlatProblem, key: Array, count: int, with_x0: Any = True) -> Array:
-    """`count` starts, the first of which is `x0` if there is one.
+def spread(problem: FlatProblem, key: Array, count: int, number: Any = 0) -> Array:
+    """`count` starts. Each `number` gives others, and with 0 the first is `x0` if there is one.
 
     They fill the box. Where it is open or very wide, each start draws a reach of 0.3 to 1,000 times the
     size of `x0`, small ones more often, and stays within that. In a very wide box one start in eight ranges
     over all of it.
     """
-    points = unit_points(key, count, problem.size + 1, problem.dtype)
+    return _spread(problem.lower, problem.upper, problem.x0, noise.seed_from(key, number), count, number == 0)
+
+
+@light
+def _spread(lower: Any, upper: Any, x0: Any, seed: Any, count: int, with_x0: Any) -> Array:
+    xp, points = namespace(lower, seed), unit_points(seed, count, len(lower) + 1, lower.dtype)
     unit, draw = points[:, :-1], points[:, -1:]
-    anchor = problem.clip(jnp.zeros_like(problem.lower) if problem.x0 is None else problem.x0)
-    reach = jnp.maximum(jnp.abs(anchor), 1) * 10 ** (3.5 * draw**2 - 0.5)
-    near = _is_wide(problem, anchor) & ((draw < 7 / 8) | jnp.isinf(problem.upper - problem.lower))
-    lower = jnp.where(near, jnp.maximum(problem.lower, anchor - reach), problem.lower)
-    upper = jnp.where(near, jnp.minimum(problem.upper, anchor + reach), problem.upper)
-    starts = problem.clip(lower * (1 - unit) + upper * unit)
-    if problem.x0 is None:
-        return starts
-    return jnp.where((jnp.arange(count) == 0)[:, None] & with_x0, anchor, starts)
+    anchor = xp.clip(xp.zeros_like(lower) if x0 is None else x0, lower, upper)
+    reach = xp.maximum(abs(anchor), 1) * 10 ** (3.5 * draw**2 - 0.5)
+    near = _is_wide(lower, upper, anchor) & ((draw < 7 / 8) | xp.isinf(upper - lower))
+    low = xp.where(near, xp.maximum(lower, anchor - reach), lower)
+    high = xp.where(near, xp.minimum(upper, anchor + reach), upper)
+    starts = xp.clip(low * (1 - unit) + high * unit, lower, upper)
+    return starts if x0 is None else xp.where((np.arange(count) == 0)[:, None] & with_x0, anchor, starts)
+
+
+def _is_wide(lower: Any, upper: Any, anchor: Any) -> Any:
+    return upper - lower > WIDE * namespace(anchor).maximum(abs(anchor), 1)

@@ -8,7 +8,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxtraj.core.arguments import is_array
+from jaxtraj.base.trees import is_array
 from jaxtraj.core.layout import Layout
 from jaxtraj.symbolic.layout_ops import index_out_of_range
 from jaxtraj.symbolic.program import Traced, trace

@@ -7,6 +7,7 @@ import jax
 import numpy as np
 from jax import Array
 
+from jaxtraj.base.options import require_range
 from jaxtraj.core.control import current_watch
 from jaxtraj.core.descend import descend
 from jaxtraj.core.flat import FlatProblem
@@ -59,8 +60,7 @@ class CanonicalDual(HostMethod):
         if self.local is not None:
             require_local("local", self.local)
         conclusion.require_gap(self.gap)
-        if not 0 < self.perturbation < np.inf:
-            raise ValueError(f"`perturbation` must be a positive number, not {self.perturbation!r}.")
+        require_range(self, "perturbation", above=0)
 
     def check(self, problem: FlatProblem) -> None:
         """Refuse what the local method refuses. It sees integer variables as fixed."""

@@ -1,7 +1,6 @@
 """`certify`: a proof by branching."""
 
 import dataclasses
-import numbers
 
 import jax
 import numpy as np
@@ -55,8 +54,6 @@ def certify(
             "call it outside `jit`, `vmap` and `grad`."
         )
     conclusion.require_gap(gap)
-    if time_limit is not None and not (isinstance(time_limit, numbers.Real) and float(time_limit) >= 0):
-        raise ValueError(f"`time_limit` must be a number of seconds, not {time_limit!r}.")
     with watching(time_limit):
         forms, flat, key = extract(problem), problem.flatten(), as_key(key)
         points = Points(forms, float(flat.tolerances.feasibility))

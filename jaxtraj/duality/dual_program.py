@@ -25,9 +25,7 @@ class DualProgram:
 
         width = rows.relaxation.width
         i, j = np.divmod(rows.monomials, width)
-        self._dual = dual = cvxpy.Variable(
-            len(rows.cuts) + 1
-        )  # The last is idle, so that there always is one.
+        self._dual = dual = cvxpy.Variable(len(rows.cuts) + 1)  # One is idle, so that there always is one.
         coefficients = sparse.vstack([rows.matrix, sparse.csr_array((1, len(i)))]).T.tocsr()
         place = np.full((width, width), len(i))
         place[i, j] = place[j, i] = np.arange(len(i))

@@ -2,12 +2,12 @@
 
 import numpy as np
 
+from jaxtraj.base.trees import is_traced
 from jaxtraj.core.problem import Problem
 from jaxtraj.duality.interpreter import Interpreter, Varying
 from jaxtraj.duality.polynomials import require_room
 from jaxtraj.duality.quadratic import Quadratic
 from jaxtraj.duality.rounding import LARGEST_COEFFICIENT
-from jaxtraj.symbolic.program import is_traced
 
 MOST_VARIABLES = 1000
 

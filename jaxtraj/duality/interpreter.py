@@ -9,10 +9,10 @@ from typing import Any
 import numpy as np
 from jax.extend.core import JaxprEqn, Literal
 
+from jaxtraj.base.trees import is_float
 from jaxtraj.duality.polynomials import Algebra, Matrix, require_room
 from jaxtraj.duality.rounding import EPS
 from jaxtraj.symbolic import layout_ops
-from jaxtraj.symbolic.program import is_float
 
 _MOST_PASSES = 10_000  # Of one loop.
 _CALLS = {

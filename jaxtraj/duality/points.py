@@ -150,9 +150,8 @@ class Points:
             used = rows & (norms > 0)
             system = slopes[used] / norms[used, None]
             # Aim a few roundings inside an inequality, since those of a large row may exceed the tolerance.
-            residual = (forms.values(x) + 1e-15 * ~forms.is_equality * forms.magnitudes(x))[used] / norms[
-                used
-            ]
+            aims = forms.values(x) + 1e-15 * ~forms.is_equality * forms.magnitudes(x)
+            residual = aims[used] / norms[used]
             if is_stationary:
                 y = np.linalg.lstsq(system.T, -slopes[0], 1e-10)[0]
                 weights[0], weights[used] = 1, y / norms[used]

@@ -156,12 +156,8 @@ class Rows:
     def __init__(
         self, relaxation: Relaxation, cuts: Cuts, is_equality: np.ndarray, matrix: Any, monomials: np.ndarray
     ) -> None:
-        self.relaxation, self.cuts, self.is_equality, self.monomials = (
-            relaxation,
-            cuts,
-            is_equality,
-            monomials,
-        )
+        self.relaxation, self.monomials = relaxation, monomials
+        self.cuts, self.is_equality = cuts, is_equality
         line = np.repeat(np.arange(matrix.shape[0]), np.diff(matrix.indptr))
         lengths = np.sqrt(sums(line, (matrix.data * (matrix.indices > 0)) ** 2, matrix.shape[0]))
         lengths[lengths == 0] = 1

@@ -3,19 +3,18 @@
 from typing import NamedTuple
 
 import equinox as eqx
-import jax
 import jax.numpy as jnp
 from jax import Array
 
+from jaxtraj.base.options import require_count
+from jaxtraj.base.trees import choose
 from jaxtraj.core.flat import FlatProblem
-from jaxtraj.core.method import require_count
 from jaxtraj.equations.system import RootMethod, System
 
 # Lengths are shares of the box.
 _FIRST_STEP, _LONGEST_STEP, _SHORTEST_STEP = 0.005, 0.03, 1e-6
-_MARGIN = (
-    1e-3  # A curve is followed this far outside, on the values at the bound, to see a root that lies on it.
-)
+# A curve is followed this far outside, on the values at the bound, to see a root that lies on it.
+_MARGIN = 1e-3
 
 
 class _State(NamedTuple):
@@ -104,7 +103,7 @@ class Branin(RootMethod):
         moved = self._noting_roots(state, x, level, tangent)._replace(
             x=x, tangent=tangent, level=level, travelled=state.travelled + state.length
         )
-        new = jax.tree.map(lambda a, b: jnp.where(kept, a, b), moved, state)
+        new = choose(kept, moved, state)
         new = new._replace(length=jnp.clip(length, _SHORTEST_STEP, _LONGEST_STEP))
 
         outside = jnp.max(jnp.abs(_in_units(new.x - problem.clip(new.x), unit))) > _MARGIN
@@ -134,7 +133,7 @@ class Branin(RootMethod):
             second_half=jnp.ones_like(state.second_half),
         )
         done = closed | (ended & state.second_half) | (state.filled >= len(state.found))
-        return jax.tree.map(lambda a, b: jnp.where(ended & ~done, a, b), back, state)._replace(done=done)
+        return choose(ended & ~done, back, state)._replace(done=done)
 
     def candidates(self, state: _State) -> tuple[Array, Array]:
         """The start, and the points at which λ met zero."""

@@ -8,8 +8,8 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
+from jaxtraj.base.trees import gated
 from jaxtraj.core.flat import FlatProblem
-from jaxtraj.symbolic.program import is_float
 
 Conditions = Callable[[FlatProblem, Array], Array]
 
@@ -18,11 +18,6 @@ def implicitly(conditions: Conditions, problem: FlatProblem, x: Array, valid: Ar
     """`x`, which if `valid` moves with the problem's data so as to keep `conditions` at zero."""
     # Gating both ends keeps the NaNs of a failed solve out of derivatives of either mode.
     return gated(valid, _solution(conditions, gated(valid, problem), lax.stop_gradient(x)))
-
-
-def gated(valid: Array, tree: Any) -> Any:
-    """The same values, which carry derivatives only if `valid`."""
-    return jax.tree.map(lambda a: jnp.where(valid, a, lax.stop_gradient(a)) if is_float(a) else a, tree)
 
 
 def held_or(slope: Array, problem: FlatProblem, x: Array, near: Any = 0) -> Array:

@@ -7,8 +7,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jaxtraj.base.options import as_data, require_range
 from jaxtraj.equations.system import RootMethod, System, damped_solve
-from jaxtraj.local.options import require_range
 
 
 class _State(NamedTuple):
@@ -34,14 +34,13 @@ class InertialNewton(RootMethod):
     """
 
     starts: int = 256
-    mass: Any = eqx.field(default=1.0, kw_only=True)
-    friction: Any = eqx.field(default=1.0, kw_only=True)
-    isotropy: Any = eqx.field(default=0.1, kw_only=True)
+    mass: Any = eqx.field(default=1.0, converter=as_data, kw_only=True)
+    friction: Any = eqx.field(default=1.0, converter=as_data, kw_only=True)
+    isotropy: Any = eqx.field(default=0.1, converter=as_data, kw_only=True)
     least_squares: bool = eqx.field(default=False, static=True, kw_only=True)
 
     def __check_init__(self) -> None:
-        require_range(self, "mass", above=0)
-        require_range(self, "friction", above=0)
+        require_range(self, "mass", "friction", above=0)
         require_range(self, "isotropy", above=0, most=1)
 
     def init(self, system: System, x: Array) -> _State:

@@ -1,6 +1,5 @@
 """`roots`: run a method's trajectories, keep the points that are roots, and tell them apart."""
 
-import dataclasses
 from collections.abc import Callable
 from typing import Any
 
@@ -9,13 +8,14 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from jaxtraj.base.options import as_data, in_precision, require_count, require_number
+from jaxtraj.base.trees import choose
 from jaxtraj.core import optimality
 from jaxtraj.core.compiling import compiled, constant, is_staged, join, split
 from jaxtraj.core.control import repeat, watching
 from jaxtraj.core.descend import descend
 from jaxtraj.core.flat import FlatProblem
 from jaxtraj.core.layout import Layout
-from jaxtraj.core.method import require_count
 from jaxtraj.core.minima import distinct
 from jaxtraj.core.problem import Problem
 from jaxtraj.core.solution import Minima
@@ -27,8 +27,6 @@ from jaxtraj.equations.implicit import held_or, implicitly
 from jaxtraj.equations.inertial_newton import InertialNewton
 from jaxtraj.equations.system import RootMethod, System, is_root, polished
 from jaxtraj.local.interior_flow import InteriorFlow
-from jaxtraj.local.options import require_number
-from jaxtraj.search.trajectories.rounds import as_data
 
 _LARGEST_JACOBIANS_BYTES = 2**30
 _WORK_BETWEEN_LOOKS = 2**25  # About a tenth of a second.
@@ -76,14 +74,12 @@ def roots(
     live = problem.flatten()
     if tol is not None:
         require_number("tol", tol, above=0)
-        tol = as_data(tol, live.dtype)
+        tol = in_precision(as_data(tol), live.dtype)
     method, key = _checked(method, live), as_key(key)
     staged = is_staged(live, method, key, tol)
-    if time_limit is not None and (staged or not time_limit >= 0):
-        raise ValueError(
-            "`time_limit` must be a number of seconds, and works only outside `jit`, `vmap` and `grad`."
-        )
     if staged:
+        if time_limit is not None:
+            raise ValueError("`time_limit` works only outside `jit`, `vmap` and `grad`.")
         arrays, rest = split((method, live, key, tol))
         found = _staged_search(*join(constant(arrays), rest))
     else:
@@ -117,8 +113,7 @@ def _checked(method: RootMethod | None, problem: FlatProblem) -> RootMethod:
             f"The Jacobians of {method.starts} `starts` need {needed / 2**30:.1f} GB, and the limit is 1 GB. "
             "Lower `starts`, or minimise the sum of squares with `minimize`."
         )
-    numbers = {name: as_data(v, problem.dtype) for name, v in vars(method).items() if isinstance(v, float)}
-    return dataclasses.replace(method, **numbers)
+    return in_precision(method, problem.dtype)
 
 
 def _fits(method: RootMethod) -> bool:
@@ -157,9 +152,7 @@ def _advance(method: RootMethod, system: System, states: Any, steps: Array) -> t
     end = jnp.minimum(steps + max(1, _WORK_BETWEEN_LOOKS // work), method.max_steps)
 
     def step(state: Any) -> Any:
-        return jax.tree.map(
-            lambda old, new: jnp.where(state.done, old, new), state, method.step(system, state)
-        )
+        return choose(~state.done, method.step(system, state), state)
 
     states, steps = lax.while_loop(
         lambda carry: (carry[1] < end) & ~carry[0].done.all(),

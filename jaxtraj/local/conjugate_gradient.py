@@ -6,13 +6,13 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
+from jaxtraj.base.options import require_range
 from jaxtraj.core import optimality
 from jaxtraj.core.flat import FlatProblem
 from jaxtraj.core.method import LocalMethod
 from jaxtraj.core.status import RUNNING, Status
 from jaxtraj.nonsmooth.sites import survey
 from jaxtraj.nonsmooth.stationarity import confirmed
-from jaxtraj.symbolic.program import is_traced
 
 _FIRST_REACH = 0.1
 _MOST_TRIALS = 60
@@ -40,20 +40,18 @@ class ConjugateGradient(LocalMethod):
     few vectors only.
 
     Attributes:
-        decrease: Armijo's constant: the share of the fall that the slope promises which a step must gain.
+        slope_rtol: Armijo's constant: the share of the slope's promised fall that a step must gain.
         shrink: What a step is multiplied by when it does not.
     """
 
-    decrease: float = 1e-4
+    slope_rtol: float = 1e-4
     shrink: float = 0.5
 
     takes_constraints = False
     steps_per_test = 4
 
     def __check_init__(self) -> None:
-        for name, value in (("decrease", self.decrease), ("shrink", self.shrink)):
-            if not is_traced(value) and not 0 < value < 1:
-                raise ValueError(f"`{name}` must lie between 0 and 1, not {value!r}.")
+        require_range(self, "slope_rtol", "shrink", above=0, below=1)
 
     def init(self, problem: FlatProblem, x: Array) -> State:
         """The first direction is that of steepest descent."""
@@ -98,7 +96,7 @@ class ConjugateGradient(LocalMethod):
         def attempt(search: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
             x = problem.clip(state.x + self.shrink ** search[2].astype(step.dtype) * step)
             promise = jnp.minimum(jnp.sum(state.gradient * (x - state.x)), 0)
-            return x, problem.objective(x) <= state.fun + self.decrease * promise + noise, search[2] + 1
+            return x, problem.objective(x) <= state.fun + self.slope_rtol * promise + noise, search[2] + 1
 
         x, accepted, trials = lax.while_loop(
             lambda search: ~search[1] & (search[2] < _MOST_TRIALS),

@@ -10,17 +10,17 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jaxtraj.base.options import as_data, as_switch, in_precision, require_count, require_range
+from jaxtraj.base.trees import choose
 from jaxtraj.core.flat import FlatProblem
 from jaxtraj.core.judge import is_feasible
-from jaxtraj.core.method import LocalMethod, require_count
+from jaxtraj.core.method import LocalMethod
 from jaxtraj.core.status import RUNNING, Status
 from jaxtraj.local.lagrangian_terms import terms
-from jaxtraj.local.options import as_data, as_switch, in_precision, require_range
 from jaxtraj.local.weight_adaptation import (
     Best,
     WeightAdaptation,
     Windows,
-    choose,
     has_diverged,
     is_oscillating,
     require_adaptation,

@@ -9,18 +9,16 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from jaxtraj.base.options import require_count, require_range
 from jaxtraj.core.control import when
 from jaxtraj.core.flat import FlatProblem
-from jaxtraj.core.method import LocalMethod, require_count
+from jaxtraj.core.method import LocalMethod
 from jaxtraj.core.optimality import has_escaped, lengths
 from jaxtraj.core.status import RUNNING, Status
 from jaxtraj.local.direct import lower_point
 from jaxtraj.nonsmooth.stationarity import sampled_test
-from jaxtraj.symbolic.program import is_traced
 
-_REFINEMENT = (
-    9  # DIRECT has looked between the grid's points, so two of its divisions by 3 are taken at once.
-)
+_REFINEMENT = 9  # Two of DIRECT's divisions by 3 at once, since it has looked between the grid's points.
 _WIDEST_GRID = 100
 _RIDGE_LENGTHS = 24
 
@@ -58,8 +56,7 @@ class HookeJeevesDirect(LocalMethod):
 
     def __check_init__(self) -> None:
         require_count("splits", self.splits)
-        if not is_traced(self.grid) and not 0 < self.grid < np.inf:
-            raise ValueError(f"`grid` must be a positive number, not {self.grid!r}.")
+        require_range(self, "grid", above=0)
 
     def lanes(self, problem: FlatProblem) -> int:
         """One on a CPU: the lanes would wait for each other's inner loops."""
@@ -69,7 +66,7 @@ class HookeJeevesDirect(LocalMethod):
         """No pattern yet."""
         one = jnp.ones((), jnp.int32)
         grid = jnp.asarray(self.grid, x.dtype)
-        return State(x, _value(problem, x), jnp.zeros_like(x), grid, one > 0, 0 * grid, one, one * RUNNING)
+        return State(x, problem.height(x), jnp.zeros_like(x), grid, one > 0, 0 * grid, one, one * RUNNING)
 
     def step(self, problem: FlatProblem, state: State) -> State:
         """A pattern move, and a step each way along each variable. If that fails with no pattern, DIRECT."""
@@ -124,14 +121,9 @@ class HookeJeevesDirect(LocalMethod):
         return {"fun_evals": state.evaluations, "grad_evals": 0 * steps}
 
 
-def _value(problem: FlatProblem, x: Array) -> Array:
-    value = problem.objective(x)
-    return jnp.where(jnp.isnan(value), jnp.inf, value)
-
-
 def _pair(problem: FlatProblem, points: Array) -> tuple[Array, Array]:
     points = problem.clip(points)
-    return points, jax.vmap(functools.partial(_value, problem))(points)
+    return points, jax.vmap(problem.height)(points)
 
 
 def _in_lengths(move: Array, length: Array) -> Array:
@@ -152,7 +144,7 @@ def _explore(problem: FlatProblem, x: Array, steps: Array) -> tuple[Array, Array
         changes = jnp.where(values == fun, 0, abs(values - fun))
         return (lowest, jnp.minimum(fun, values.min())), jnp.where(jnp.any(points != x, 1), changes, jnp.nan)
 
-    (x, fun), changes = lax.scan(along, (x, _value(problem, x)), jnp.arange(len(x)))
+    (x, fun), changes = lax.scan(along, (x, problem.height(x)), jnp.arange(len(x)))
     return x, fun, changes
 
 

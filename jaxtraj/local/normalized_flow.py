@@ -8,13 +8,13 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jaxtraj.base.options import as_data, require_range
+from jaxtraj.base.trees import choose
 from jaxtraj.core import optimality
 from jaxtraj.core.flat import FlatProblem
 from jaxtraj.core.method import LocalMethod
 from jaxtraj.local.lagrangian_flow.integrator import evaluations, require_solver
 from jaxtraj.local.optax import Point, descent_status
-from jaxtraj.local.options import as_data, require_range
-from jaxtraj.optim.trees import choose
 
 _MOST_REJECTIONS = 100
 _NODES, _WEIGHTS = np.polynomial.legendre.leggauss(3)
@@ -46,12 +46,12 @@ class NormalizedFlow(LocalMethod):
         solver: An explicit diffrax solver, or `Rosenbrock()`. Euler's makes this steepest descent with
             Armijo's rule.
         speed: s, a positive number or function of `t`. It changes the clock, and not the path.
-        share: δ of (52). Near 1, the objective keeps close to Theorem 5, at the price of short steps.
+        slope_rtol: δ of (52). Near 1, the objective keeps to Theorem 5, at the price of short steps.
     """
 
     solver: diffrax.AbstractSolver = diffrax.Euler()
     speed: Any = eqx.field(default=1.0, converter=as_data)
-    share: Any = eqx.field(default=0.1, converter=as_data)
+    slope_rtol: Any = eqx.field(default=0.1, converter=as_data)
     max_steps: int = eqx.field(default=20_000, kw_only=True)
 
     takes_constraints: ClassVar[bool] = False
@@ -61,7 +61,7 @@ class NormalizedFlow(LocalMethod):
         require_solver(self.solver)
         if isinstance(self.solver, diffrax.AbstractImplicitSolver):
             raise ValueError("`solver` must not iterate within a step. For a stiff flow, use `Rosenbrock()`.")
-        require_range(self, "share", above=0, most=1)
+        require_range(self, "slope_rtol", above=0, most=1)
         if not callable(self.speed):
             require_range(self, "speed", above=0)
 
@@ -84,7 +84,7 @@ class NormalizedFlow(LocalMethod):
         # Where rounding hides the change of the objective, the slopes at both ends still show it.
         hidden = jnp.abs(change) <= optimality.rounding(move.dtype) * (jnp.abs(here.fun) + state.noise_floor)
         change = jnp.where(hidden, (here.gradient + there.gradient) @ move / 2, change)
-        accepted = there.is_finite & (change <= -self.share * promised) & jnp.any(move != 0)  # (52)
+        accepted = there.is_finite & (change <= -self.slope_rtol * promised) & jnp.any(move != 0)  # (52)
 
         reach = _next_reach(state.reach, move, there.gradient - here.gradient, there.gradient)
         onward = State(

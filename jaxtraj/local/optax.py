@@ -8,13 +8,13 @@ import jax.numpy as jnp
 import optax
 from jax import Array
 
+from jaxtraj.base.trees import choose
 from jaxtraj.core import optimality
 from jaxtraj.core.flat import FlatProblem
 from jaxtraj.core.method import LocalMethod
 from jaxtraj.core.runs import value_margin
 from jaxtraj.core.status import RUNNING, Status
 from jaxtraj.optim import Evaluations, evaluations
-from jaxtraj.optim.trees import choose
 
 # One object, so that every `Optax()` shares its compiled code. Its search can double far enough to see that
 # an objective is unbounded.

@@ -8,43 +8,20 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
+from jaxtraj.base.options import as_data, require_count, require_range
+from jaxtraj.base.trees import choose
 from jaxtraj.core import optimality
 from jaxtraj.core.control import when
 from jaxtraj.core.flat import FlatProblem
 from jaxtraj.core.judge import is_feasible
-from jaxtraj.core.method import LocalMethod, require_count, require_local
+from jaxtraj.core.method import LocalMethod, require_local
 from jaxtraj.core.status import RUNNING, Status
 from jaxtraj.local.optax import Optax
-from jaxtraj.local.options import as_data, require_range
+from jaxtraj.local.penalty_function import forces, penalized, residuals
 from jaxtraj.local.restoration import restore, row_sizes
-from jaxtraj.optim.trees import choose
 
 _NEAR = 0.02  # The violation, against the rows' sizes, at which shifts take over from the weight.
 _ENOUGH_FALL = 0.25
-
-
-def penalized(problem: FlatProblem, weights: Any, multipliers: Any = 0.0) -> FlatProblem:
-    """The penalty function (48) on the same box, with one weight or one a row, shifted by `multipliers`."""
-
-    def functions(x: Array) -> tuple[Array, Array]:
-        fun, rows = problem.values(x)
-        # The shifted square less its constant, which would swamp the objective's digits.
-        residual = _residuals(problem, rows, weights, multipliers)
-        return fun + jnp.sum(residual * (multipliers + weights * residual)), rows[:0]
-
-    return problem.with_functions(functions)
-
-
-def _residuals(problem: FlatProblem, rows: Array, weights: Any, multipliers: Any) -> Array:
-    """The rows as the penalty sees them: an inequality is flat below the point where its force ends."""
-    floor = jnp.where(problem.is_inequality, -multipliers / (2 * weights), -jnp.inf)
-    return jnp.maximum(rows, floor.astype(rows.dtype))
-
-
-def forces(problem: FlatProblem, rows: Array, weights: Any, multipliers: Any) -> Array:
-    """The penalty's derivative by each row. At its minimum these estimate the multipliers."""
-    force = multipliers + 2 * weights * rows
-    return jnp.where(problem.is_inequality, jnp.maximum(force, 0), force)
 
 
 def _unit_weights(problem: FlatProblem, x: Array, sizes: Array) -> Array:
@@ -97,10 +74,10 @@ class Penalty(LocalMethod):
 
     Attributes:
         method: Any local method. It sees the bounds, and no other constraint.
-        weight: μ0. Each ρ is μ times the objective's variation over the row's size squared, so units do not
+        penalty: μ0. Each ρ is μ times the objective's variation over the row's size squared, so units do not
             matter.
         growth: c, the factor by which μ rises from one round to the next.
-        max_weight: μ_max.
+        max_penalty: μ_max.
         shift: Whether, once the violation is small, the rows are shifted by their multipliers and μ rises
             only where that is too slow. Without it the error is of the order of 1/μ, and few runs meet the
             optimality test.
@@ -108,16 +85,16 @@ class Penalty(LocalMethod):
     """
 
     method: LocalMethod = Optax(max_steps=2000)
-    weight: Any = eqx.field(default=10.0, converter=as_data)
+    penalty: Any = eqx.field(default=10.0, converter=as_data)
     growth: Any = eqx.field(default=10.0, converter=as_data)
-    max_weight: Any = eqx.field(default=1e8, converter=as_data)
+    max_penalty: Any = eqx.field(default=1e8, converter=as_data)
     shift: bool = True
     rounds: int = 30
     max_steps: int = eqx.field(default=30_000, kw_only=True)
 
     def __check_init__(self) -> None:
         require_local("method", self.method)
-        require_range(self, "weight", "max_weight", above=0)
+        require_range(self, "penalty", "max_penalty", above=0)
         require_range(self, "growth", above=1)
         require_count("rounds", self.rounds)
 
@@ -140,7 +117,7 @@ class Penalty(LocalMethod):
         """Begin the first round."""
         zero, unknown = jnp.zeros((), jnp.int32), jnp.full((), jnp.inf, x.dtype)
         multipliers = jnp.zeros(problem.rows, x.dtype)
-        first = _round(problem, zero, x, jnp.minimum(self.weight, self.max_weight), multipliers, unknown)
+        first = _round(problem, zero, x, jnp.minimum(self.penalty, self.max_penalty), multipliers, unknown)
         inner = self.method.init(_posed(problem, first), x)
         counts = dict.fromkeys(self.method.counts(problem, inner, zero), zero)
         return State(
@@ -170,8 +147,8 @@ class Penalty(LocalMethod):
         return jnp.where(state.best.violation < jnp.inf, state.best.x, state.x), state.best.multipliers
 
     def series(self, problem: FlatProblem, state: State) -> dict[str, Array]:
-        """The weight μ."""
-        return {"weight": state.round.weight}
+        """μ."""
+        return {"penalty": state.round.weight}
 
     def counts(self, problem: FlatProblem, state: State, steps: Array) -> dict[str, Array]:
         """The inner method's counts over all rounds, and the Gauss–Newton steps of the last phases."""
@@ -185,7 +162,7 @@ class Penalty(LocalMethod):
         old = state.round
         x = self.method.result(_posed(problem, old), state.inner)[0]
         rows = problem.values(x)[1]
-        residual = _residuals(problem, rows, old.weights, old.multipliers)
+        residual = residuals(problem, rows, old.weights, old.multipliers)
         multipliers = forces(problem, rows, old.weights, old.multipliers)
         sizes = row_sizes(problem, x)
         violation = jnp.max(jnp.abs(residual) / sizes, initial=0)
@@ -194,7 +171,7 @@ class Penalty(LocalMethod):
         # A penalty that is too weak may have no minimum. Then the round is run again with a higher weight.
         escaped = ended == Status.unbounded
         unbounded = escaped & (violation <= problem.tolerances.feasibility)
-        at_most = old.weight >= jnp.asarray(self.max_weight, x.dtype)
+        at_most = old.weight >= jnp.asarray(self.max_penalty, x.dtype)
         shifts = self.shift & ~escaped & ((violation <= _NEAR) | at_most)
         slow = (violation > _ENOUGH_FALL * old.violation) & (violation > optimality.rounding(x.dtype))
         rises = ~shifts | (slow & ((ended == Status.converged) | (found.violation > 0)))
@@ -202,7 +179,7 @@ class Penalty(LocalMethod):
             problem,
             old.number + 1,
             jnp.where(escaped, old.start, x),
-            jnp.minimum(jnp.where(rises, self.growth, 1) * old.weight, self.max_weight),
+            jnp.minimum(jnp.where(rises, self.growth, 1) * old.weight, self.max_penalty),
             jnp.where(shifts, multipliers, old.multipliers),
             violation,
         )

@@ -118,9 +118,8 @@ def _solve(
     def normal(y: Array) -> Array:
         return jnp.where(rows, along(_times(free**2, back(y)[0])), 0) + damping * y
 
-    size = jnp.max(
-        jnp.abs(right), initial=jnp.finfo(right.dtype).tiny
-    )  # Squares of a tiny one would underflow.
+    # Squares of a tiny right side would underflow.
+    size = jnp.max(jnp.abs(right), initial=jnp.finfo(right.dtype).tiny)
     tolerance = float(jnp.finfo(right.dtype).eps) ** 0.6
     y = cg(normal, right / size, tol=tolerance, maxiter=min(2 * len(right) + 2, _MOST_CG_STEPS))[0]
     return jnp.nan_to_num(y * size)

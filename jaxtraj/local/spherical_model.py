@@ -7,7 +7,7 @@ from jax import Array, lax
 
 from jaxtraj.core.flat import FlatProblem
 from jaxtraj.local.optax import Point
-from jaxtraj.local.penalty import forces, penalized
+from jaxtraj.local.penalty_function import forces, penalized
 from jaxtraj.local.restoration import restore
 from jaxtraj.optim import leapfrog
 

@@ -6,16 +6,14 @@ Figures 4 and 5 of Wah, Wang, Shang and Wu (1997), and section 3.1 of Wah and Wa
 from typing import Any, NamedTuple
 
 import equinox as eqx
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxtraj.local.options import as_data, require_range
+from jaxtraj.base.options import as_data, require_range
+from jaxtraj.base.trees import choose
 
-_WIDEST_CHANGE = (
-    1e15  # The weight stays within this factor of the first, so it neither vanishes nor overflows.
-)
+_WIDEST_CHANGE = 1e15  # From the first weight, so that it neither vanishes nor overflows.
 
 
 class Windows(NamedTuple):
@@ -188,15 +186,6 @@ class Best(NamedTuple):
         mine, theirs = jnp.maximum(self.violation, tolerance), jnp.maximum(other.violation, tolerance)
         wins = (theirs < mine) | ((theirs == mine) & (other.fun < self.fun))
         return choose(wins & jnp.isfinite(other.fun), other, self)
-
-
-def choose(condition: Any, chosen: Any, otherwise: Any) -> Any:
-    """`jnp.where` over pytrees, which keeps the dtypes of `otherwise`."""
-
-    def leaf(new: Any, old: Any) -> Array:
-        return old if new is old else jnp.where(condition, new, old).astype(jnp.result_type(old))
-
-    return jax.tree.map(leaf, chosen, otherwise)
 
 
 def require_adaptation(value: Any) -> None:

@@ -16,9 +16,10 @@ import numpy as np
 from jax import Array, lax
 from jax.extend.core import JaxprEqn, Literal
 
+from jaxtraj.base.trees import is_float
 from jaxtraj.nonsmooth.patterns import COMPARISONS, Patterns, Read, Vector, last_axis
 from jaxtraj.symbolic.layout_ops import shape_of
-from jaxtraj.symbolic.program import bind, inner_jaxprs, is_float
+from jaxtraj.symbolic.program import bind, inner_jaxprs
 
 _LARGEST_SORT = 2**18  # The smoothing of a sort holds a number for each pair of a member and a rank.
 

@@ -9,13 +9,14 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jaxtraj.base.options import require_number
 from jaxtraj.core import arguments
 from jaxtraj.core.compiling import compiled
 from jaxtraj.core.layout import Layout
 from jaxtraj.core.optimality import probes, rounding
 from jaxtraj.core.tracing import trace_problem
 from jaxtraj.nonsmooth.hull import Sample, shortest_in_hull
-from jaxtraj.symbolic.program import Traced, is_traced
+from jaxtraj.symbolic.program import Traced
 
 
 def generalized_gradient(fun: Callable[..., Any], *, radius: Any = None) -> Callable[..., Any]:
@@ -35,8 +36,8 @@ def generalized_gradient(fun: Callable[..., Any], *, radius: Any = None) -> Call
     """
     if not callable(fun):
         raise TypeError(f"`fun` must be a function, not a {type(fun).__name__}.")
-    if radius is not None and (np.ndim(radius) != 0 or not (is_traced(radius) or 0 < radius < np.inf)):
-        raise ValueError(f"`radius` must be one positive number, not {radius!r}.")
+    if radius is not None:
+        require_number("radius", radius, above=0)
 
     def gradient(x: Any, *args: Any) -> Any:
         dtype, x = arguments.precision(x), arguments.as_arrays(x, "x")

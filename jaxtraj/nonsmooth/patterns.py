@@ -9,7 +9,8 @@ import jax.numpy as jnp
 from jax import Array
 from jax.extend.core import JaxprEqn, Literal
 
-from jaxtraj.symbolic.program import Program, bind, is_float, variables
+from jaxtraj.base.trees import is_float
+from jaxtraj.symbolic.program import Program, bind, variables
 
 Read = Callable[[Any], Any]
 Vector = Callable[[Read], tuple[Array, Any]]

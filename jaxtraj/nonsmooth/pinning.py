@@ -9,7 +9,7 @@ from jax import Array, lax
 from jax.extend.core import JaxprEqn
 from jax.scipy.sparse.linalg import cg
 
-from jaxtraj.core.compiling import compiled
+from jaxtraj.core.compiling import compiled_for_one_use
 from jaxtraj.core.flat import FlatProblem
 from jaxtraj.core.optimality import lengths
 from jaxtraj.nonsmooth import surrogate
@@ -51,7 +51,7 @@ def _lacks_slopes(problem: FlatProblem, x: Array) -> bool:
     return False
 
 
-@compiled
+@compiled_for_one_use
 def _pinned(live: FlatProblem, x: Array, y: Array | None) -> FlatProblem:
     problem = lax.stop_gradient(live)
     softness = 1e-3 if x.dtype == np.float32 else 1e-6

@@ -10,9 +10,10 @@ import numpy as np
 from jax import Array
 from jax.extend.core import JaxprEqn, Literal
 
+from jaxtraj.base.trees import is_float
 from jaxtraj.nonsmooth.forms import Rule, Site, Steps, only_clips, rule_for
 from jaxtraj.nonsmooth.patterns import COMPARISONS, Patterns
-from jaxtraj.symbolic.program import Program, Traced, bind, inner_jaxprs, is_float, variables
+from jaxtraj.symbolic.program import Program, Traced, bind, inner_jaxprs, variables
 
 _JUMPS = {"floor", "ceil", "round", "sign", "rem", "argmax", "argmin", *COMPARISONS}
 _KINKS = {"abs", "max", "min", "clamp", "reduce_max", "reduce_min", "sort", "top_k"}

@@ -9,8 +9,10 @@ import jax.numpy as jnp
 import optax
 from jax import Array
 
-from jaxtraj.optim.arguments import keywords_of, require, require_between, with_keywords
-from jaxtraj.optim.trees import choose, combine, dot, ratio, scalar, zeros
+from jaxtraj.base.options import require_number
+from jaxtraj.base.trees import choose
+from jaxtraj.optim.arguments import keywords_of, require, with_keywords
+from jaxtraj.optim.trees import combine, dot, ratio, scalar, zeros
 
 _SIZE_SLACK, _SIZE_MEMORY = 1.5, 0.99
 _LEAST_WEIGHT = 1e-3  # as a share of the first
@@ -106,10 +108,10 @@ def lagrangian(
         raise TypeError(
             f"`optimizer` must be an optax optimizer such as `optax.adam(1e-3)`, not {optimizer!r}."
         )
-    require_between("weight", weight, 0)
-    require_between("multiplier_rate", multiplier_rate, 0)
-    require_between("window", window, 2, closed=True)
-    require_between("feasibility_tol", feasibility_tol, 0)
+    require_number("weight", weight, above=0)
+    require_number("multiplier_rate", multiplier_rate, above=0)
+    require_number("window", window, least=2)
+    require_number("feasibility_tol", feasibility_tol, above=0)
     inner = optax.with_extra_args_support(optimizer)
 
     def rows_of(params: Any, extra: dict[str, Any], remedy: str = "Pass it to `update`.") -> Rows:

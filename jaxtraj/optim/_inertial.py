@@ -6,7 +6,8 @@ import jax.numpy as jnp
 import optax
 from jax import Array
 
-from jaxtraj.optim.arguments import rate_at, require_between, require_rate
+from jaxtraj.base.options import require_number
+from jaxtraj.optim.arguments import rate_at, require_rate
 from jaxtraj.optim.trees import combine, dot, norm, ratio, scalar, zeros
 
 
@@ -40,7 +41,7 @@ def heavy_ball(
         friction: γ. Twice the root of the least curvature is the fastest.
     """
     require_rate(learning_rate)
-    require_between("friction", friction, 0, closed=True)
+    require_number("friction", friction, least=0)
 
     def update(updates: Any, state: Any, params: Any = None, **_: Any) -> tuple[Any, InertialState]:
         time_step = rate_at(learning_rate, state.count, state.velocity)
@@ -87,8 +88,8 @@ def controlled_cg(
         gain: k, from 0 to below 1.
     """
     require_rate(learning_rate)
-    require_between("friction", friction, 0, closed=True)
-    require_between("gain", gain, 0, 1, closed=True)
+    require_number("friction", friction, least=0)
+    require_number("gain", gain, least=0, below=1)
 
     def update(updates: Any, state: Any, params: Any = None, **_: Any) -> tuple[Any, InertialState]:
         time_step, speed = rate_at(learning_rate, state.count, state.velocity), norm(state.velocity)

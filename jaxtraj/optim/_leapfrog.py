@@ -6,8 +6,10 @@ import jax.numpy as jnp
 import optax
 from jax import Array
 
-from jaxtraj.optim.arguments import rate_at, require, require_between, require_rate
-from jaxtraj.optim.trees import choose, combine, dot, norm, scalar, zeros
+from jaxtraj.base.options import require_number
+from jaxtraj.base.trees import choose
+from jaxtraj.optim.arguments import rate_at, require, require_rate
+from jaxtraj.optim.trees import combine, dot, norm, scalar, zeros
 
 _RETREATS_BEFORE_REST = 2
 STRETCH_LIMITS = (1e-15, 1e15)
@@ -42,9 +44,9 @@ def leapfrog(
         turns: m. The time step halves when the gradient has turned back at this many steps in a row.
     """
     require_rate(learning_rate)
-    require_between("step_limit", step_limit, 0)
-    require_between("growth", growth, 0, closed=True)
-    require_between("turns", turns, 1, closed=True)
+    require_number("step_limit", step_limit, above=0)
+    require_number("growth", growth, least=0)
+    require_number("turns", turns, least=1)
 
     def init(params: optax.Params) -> LeapfrogState:
         count, successes, turned, retreats = (jnp.zeros((), jnp.int32) for _ in range(4))

@@ -9,9 +9,11 @@ import jax.numpy as jnp
 import optax
 from jax import Array, lax
 
+from jaxtraj.base.options import require_number
+from jaxtraj.base.trees import choose
 from jaxtraj.optim._counting import Evaluations, counted
-from jaxtraj.optim.arguments import require, require_between, with_keywords
-from jaxtraj.optim.trees import choose, combine, dot, epsilon, norm, ratio, scalar, zeros
+from jaxtraj.optim.arguments import require, with_keywords
+from jaxtraj.optim.trees import combine, dot, epsilon, norm, ratio, scalar, zeros
 
 
 class SafeguardState(NamedTuple):
@@ -50,10 +52,10 @@ def descent_safeguard(
         curv_rtol: σ2 of (81).
         max_steps: The most evaluations of one search.
     """
-    require_between("margin", margin, 0, 1)
-    require_between("slope_rtol", slope_rtol, 0, 1)
-    require_between("curv_rtol", curv_rtol, slope_rtol if isinstance(slope_rtol, float) else 0, 1)
-    require_between("max_steps", max_steps, 1, closed=True)
+    require_number("margin", margin, above=0, below=1)
+    require_number("slope_rtol", slope_rtol, above=0, below=1)
+    require_number("curv_rtol", curv_rtol, above=slope_rtol if isinstance(slope_rtol, float) else 0, below=1)
+    require_number("max_steps", max_steps, least=1)
 
     def init(params: optax.Params) -> SafeguardState:
         return SafeguardState(jnp.zeros((), bool), scalar(1, params), counted())
@@ -107,10 +109,10 @@ def nonmonotone_linesearch(
         slope_rtol: γ.
         max_steps: The most evaluations of one search.
     """
-    require_between("window", window, 0, closed=True)
-    require_between("shrink", shrink, 0, 1)
-    require_between("slope_rtol", slope_rtol, 0, 1)
-    require_between("max_steps", max_steps, 1, closed=True)
+    require_number("window", window, least=0)
+    require_number("shrink", shrink, above=0, below=1)
+    require_number("slope_rtol", slope_rtol, above=0, below=1)
+    require_number("max_steps", max_steps, least=1)
 
     def init(params: optax.Params) -> NonmonotoneState:
         if isinstance(window, jax.core.Tracer):

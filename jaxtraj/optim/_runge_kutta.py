@@ -9,8 +9,9 @@ import numpy as np
 import optax
 from jax import Array
 
+from jaxtraj.base.options import require_number
 from jaxtraj.optim._counting import Evaluations, counted
-from jaxtraj.optim.arguments import rate_at, require, require_between, require_rate, with_keywords
+from jaxtraj.optim.arguments import rate_at, require, require_rate, with_keywords
 from jaxtraj.optim.trees import combine
 
 
@@ -34,7 +35,7 @@ def runge_kutta(
             `diffrax.ButcherTableau`, to use in place of that family.
     """
     require_rate(learning_rate)
-    require_between("c2", c2, 0)
+    require_number("c2", c2, above=0)
     stages, weights = ([[c2]], [1 - 1 / (2 * c2), 1 / (2 * c2)]) if solver is None else _coefficients(solver)
 
     def init(params: optax.Params) -> RungeKuttaState:

@@ -6,9 +6,11 @@ import jax.numpy as jnp
 import optax
 from jax import Array
 
+from jaxtraj.base.options import require_number
+from jaxtraj.base.trees import choose
 from jaxtraj.optim._leapfrog import STRETCH_LIMITS
-from jaxtraj.optim.arguments import rate_at, require, require_between, require_rate
-from jaxtraj.optim.trees import choose, combine, dot, scalar, zeros
+from jaxtraj.optim.arguments import rate_at, require, require_rate
+from jaxtraj.optim.trees import combine, dot, scalar, zeros
 
 _ARMIJO = 1e-4
 
@@ -53,9 +55,9 @@ def snyman_fatti(
         climb: κ, the share of its descent that a trajectory may climb again.
     """
     require_rate(learning_rate)
-    require_between("growth", growth, 0, closed=True)
-    require_between("rise", rise, 1, closed=True)
-    require_between("climb", climb, 0, 1)
+    require_number("growth", growth, least=0)
+    require_number("rise", rise, least=1)
+    require_number("climb", climb, above=0, below=1)
 
     def init(params: optax.Params) -> SnymanFattiState:
         return SnymanFattiState(

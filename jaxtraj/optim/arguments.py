@@ -2,15 +2,12 @@
 
 import functools
 import inspect
-import math
-import numbers
 from collections.abc import Callable
 from typing import Any
 
-import jax
-import jax.core
 from jax import Array
 
+from jaxtraj.base.options import require_number
 from jaxtraj.optim.trees import scalar
 
 _MEANINGS = {
@@ -31,23 +28,10 @@ def require(name: str, **arguments: Any) -> None:
         )
 
 
-def require_between(name: str, value: Any, low: float, high: float = math.inf, closed: bool = False) -> None:
-    """Raise `ValueError` unless `low < value < high`; `closed` allows `low`. A traced value passes."""
-    if isinstance(value, jax.core.Tracer):
-        return
-    if getattr(value, "shape", None) == ():
-        value = value.item()
-    if not isinstance(value, numbers.Real) or not (low < float(value) < high or (closed and value == low)):
-        limit = f" and below {high:g}" if high < math.inf else ""
-        raise ValueError(
-            f"`{name}` must be a number {'of at least' if closed else 'above'} {low:g}{limit}, not {value!r}."
-        )
-
-
 def require_rate(learning_rate: Any) -> None:
     """Raise `ValueError` unless this is a schedule or a time step."""
     if not callable(learning_rate):
-        require_between("learning_rate", learning_rate, 0, closed=True)
+        require_number("learning_rate", learning_rate, least=0)
 
 
 def rate_at(learning_rate: Any, count: Array, like: Any) -> Array:

@@ -45,11 +45,6 @@ def combine(*terms: tuple[Any, Any]) -> Any:
     return jax.tree.map(of_leaves, *trees)
 
 
-def choose(condition: Any, chosen: Any, otherwise: Any) -> Any:
-    """One tree or the other, in the dtypes of the second."""
-    return jax.tree.map(lambda a, b: jnp.where(condition, a, b).astype(jnp.result_type(b)), chosen, otherwise)
-
-
 def zeros(tree: Any) -> Any:
     """Zeros like the tree."""
     return jax.tree.map(lambda leaf: jnp.zeros(jnp.shape(leaf), jnp.result_type(leaf)), tree)

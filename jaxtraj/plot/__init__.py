@@ -13,10 +13,10 @@ import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
+from jaxtraj.base.trees import is_traced
 from jaxtraj.core.problem import Problem
 from jaxtraj.core.solution import Solution
 from jaxtraj.plot import progress, terrain
-from jaxtraj.symbolic.program import is_traced
 
 __all__ = ["convergence", "landscape", "minima", "overview"]
 

@@ -10,23 +10,17 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jaxtraj.base import noise
+from jaxtraj.base.options import as_data, require_count, require_range
 from jaxtraj.core.compiling import compiled
 from jaxtraj.core.flat import FlatProblem
-from jaxtraj.core.method import LocalMethod, require_count
+from jaxtraj.core.method import LocalMethod
 from jaxtraj.core.problem import Problem
 from jaxtraj.core.runs import FlatRuns, value_margin
 from jaxtraj.core.starts import spread
 from jaxtraj.core.status import RUNNING, Status
-from jaxtraj.local.options import require_range
-from jaxtraj.search.trajectories import noise
-from jaxtraj.search.trajectories.landscape import height, reflected
-from jaxtraj.search.trajectories.rounds import (
-    Found,
-    TrajectorySearch,
-    as_data,
-    as_level,
-    follow,
-)
+from jaxtraj.search.trajectories.landscape import reflected
+from jaxtraj.search.trajectories.rounds import Found, TrajectorySearch, as_level, follow
 
 # Lengths are shares of the box.
 _TIGHTEST_TURN = 1e-5
@@ -78,7 +72,7 @@ class Ray(LocalMethod):
         """Head in a random direction, since a start may be a minimum of an earlier round."""
         draws = noise.uniform(noise.seed_of(jnp.append(x, self.target)), len(x), x.dtype)
         heading = _normalised(jnp.where(problem.lower < problem.upper, draws - 0.5, 0))
-        zero, fun, term = jnp.zeros((), x.dtype), height(problem, x), self._term(problem)
+        zero, fun, term = jnp.zeros((), x.dtype), problem.height(x), self._term(problem)
         both, order = jnp.stack([x, heading]), self.solver.error_order(term)
         first, controller = self._controller().init(term, zero, 1, both, zero + 1e-3, None, None, order)  # pyright: ignore
         return _State(x, heading, zero, jnp.asarray(first), controller, fun, x, fun, fun == jnp.inf)
@@ -97,7 +91,7 @@ class Ray(LocalMethod):
             *span, before, after, None, error, order, state.controller
         )
         x, heading = reflected(problem, after[0], _normalised(after[1]))
-        fun = height(problem, x)
+        fun = problem.height(x)
         kept &= fun < jnp.inf
         lower = kept & (fun < state.best_fun)
         time_step = jnp.where(fun < jnp.inf, jnp.minimum(end - start, _LONGEST_STEP), state.time_step / 4)
@@ -163,8 +157,8 @@ class Griewank(TrajectorySearch):
     """
 
     starts: int = 16
-    sensitivity: Any = eqx.field(default=1.0, kw_only=True)
-    target: Any = eqx.field(default=None, kw_only=True)
+    sensitivity: Any = eqx.field(default=1.0, converter=as_data, kw_only=True)
+    target: Any = eqx.field(default=None, converter=as_data, kw_only=True)
     patience: int = eqx.field(default=8, kw_only=True)
     solver: diffrax.AbstractSolver = eqx.field(default=_THIRD_ORDER, kw_only=True)
     max_steps: int = eqx.field(default=200, kw_only=True)
@@ -185,10 +179,9 @@ class Griewank(TrajectorySearch):
             )
 
     def flattened(self, problem: Problem) -> Self:
-        """The method with `target` in the sense of a minimum, and its numbers as data for compiled code."""
-        target = None if self.target is None else as_level(self.target, problem)
-        sensitivity = as_data(self.sensitivity, problem.dtype)
-        return dataclasses.replace(super().flattened(problem), target=target, sensitivity=sensitivity)
+        """Also `target` in the sense of a minimum."""
+        method = super().flattened(problem)
+        return dataclasses.replace(method, target=as_level(method.target, problem))
 
     def batch_size(self, problem: FlatProblem) -> int:
         """One point a ray."""
@@ -209,13 +202,13 @@ class Griewank(TrajectorySearch):
         self, landscape: FlatProblem, memory: _Memory, new: FlatRuns, runs: FlatRuns
     ) -> tuple[_Memory, Array]:
         """Set the next target. The better half of the rays go on, and the rest start afresh."""
-        funs = jax.vmap(height, (None, 0))(landscape, new.x)
+        funs = jax.vmap(landscape.height)(new.x)
         record = jnp.minimum(memory.record, funs.min())
         idle = jnp.where(record + value_margin(record) < memory.record, 0, memory.idle + 1)
         depth = jnp.where(record <= memory.target, 2 * memory.depth, memory.depth / 4)
         depth = jnp.maximum(depth, value_margin(record))
         key, start_key = jax.random.split(memory.key)
-        fresh = spread(landscape, start_key, self.starts, False)
+        fresh = spread(landscape, start_key, self.starts, 1)
         goes_on = (np.arange(self.starts) < self.starts // 2)[:, None]
         starts = jnp.where(goes_on, new.x[jnp.argsort(funs)], fresh)
         return _Memory(starts, record - depth, depth, record, idle, key), idle >= self.patience
@@ -225,7 +218,7 @@ class Griewank(TrajectorySearch):
 def _begin(problem: FlatProblem, key: Array, count: int, target: Array | None) -> _Memory:
     key, start_key = jax.random.split(key)
     starts = spread(problem, start_key, max(count, 8))
-    funs = jnp.sort(jax.vmap(height, (None, 0))(problem, starts))
+    funs = jnp.sort(jax.vmap(problem.height)(starts))
     depth = funs[len(funs) // 4] - funs[0]
     depth = jnp.where((depth > 0) & (depth < jnp.inf), depth, 1)
     level = jnp.nan_to_num(funs[0], posinf=0.0) - depth if target is None else target

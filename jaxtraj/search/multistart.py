@@ -9,19 +9,18 @@ import numpy as np
 from jax import Array
 from jax.sharding import Mesh
 
+from jaxtraj.base.options import require_count
+from jaxtraj.base.trees import is_traced, namespace
 from jaxtraj.core import arguments
 from jaxtraj.core.compiling import light
 from jaxtraj.core.descend import descend
 from jaxtraj.core.flat import FlatProblem
-from jaxtraj.core.method import GlobalMethod, LocalMethod, require_count, require_local
+from jaxtraj.core.method import GlobalMethod, LocalMethod, require_local, require_runs_fit
 from jaxtraj.core.problem import Problem
 from jaxtraj.core.runs import FlatRuns, Outcome
 from jaxtraj.core.starts import spread
 from jaxtraj.core.status import StoppedBy
 from jaxtraj.local.interior_flow import InteriorFlow
-from jaxtraj.symbolic.program import is_traced
-
-_LARGEST_RESULT_BYTES = 2**34
 
 
 class Multistart(GlobalMethod):
@@ -56,7 +55,7 @@ class Multistart(GlobalMethod):
             return dataclasses.replace(self, starts=int(self.starts))
         layout, points = problem.shapes.x, self.starts
         if isinstance(points, list | tuple) and layout.structure.num_nodes == 1:
-            points = arguments.namespace(points).array(points)
+            points = namespace(points).array(points)
         points = arguments.as_arrays(points, "starts")
         shapes = [leaf.shape for leaf in jax.tree.leaves(points)]
         count = shapes[0][0] if shapes and shapes[0] else 0
@@ -73,10 +72,7 @@ class Multistart(GlobalMethod):
         """Refuse what the local method refuses, and results that cannot be held."""
         self.local.check(problem)
         count = self.starts if isinstance(self.starts, int) else len(self.starts)
-        if count * (problem.size + problem.rows + 6) * problem.dtype.itemsize > _LARGEST_RESULT_BYTES:
-            raise ValueError(
-                f"The results of {count} `starts` need more than 16 GB. Solve in parts, each with its key."
-            )
+        require_runs_fit(problem, count, "Solve fewer `starts` at a time, each part with its key.")
 
     def search(self, problem: FlatProblem, key: Array) -> Outcome:
         """Run every start."""

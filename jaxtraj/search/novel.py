@@ -1,7 +1,7 @@
 """NOVEL: nonlinear optimization via an external lead."""
 
 import dataclasses
-from typing import Any, NamedTuple, Self
+from typing import Any, Self
 
 import diffrax
 import equinox as eqx
@@ -10,38 +10,27 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jaxtraj.base.options import as_data, in_precision, require_count, require_range
+from jaxtraj.base.trees import is_traced
 from jaxtraj.core import arguments
 from jaxtraj.core.compiling import compiled, is_staged
-from jaxtraj.core.control import repeat
 from jaxtraj.core.descend import descend
 from jaxtraj.core.flat import FlatProblem
-from jaxtraj.core.method import GlobalMethod, LocalMethod, require_count, require_local
+from jaxtraj.core.method import GlobalMethod, LocalMethod, require_local
 from jaxtraj.core.problem import Problem
 from jaxtraj.core.runs import FlatRuns, Outcome, value_margin
-from jaxtraj.core.status import Status, StoppedBy
+from jaxtraj.core.starts import WIDE
 from jaxtraj.local.interior_flow import InteriorFlow
 from jaxtraj.local.lagrangian_flow.integrator import evaluations, require_solver
 from jaxtraj.local.lagrangian_flow.rosenbrock import Rosenbrock
 from jaxtraj.local.lagrangian_terms import require_form
-from jaxtraj.local.options import as_data, in_precision, require_range
 from jaxtraj.search import novel_trace
 from jaxtraj.search.novel_trace import Region, Tour
+from jaxtraj.search.trajectories.progress import Progress, run_rounds
 from jaxtraj.search.trajectories.unrefined import Unrefined
-from jaxtraj.symbolic.program import is_traced
 
 _GROWTH = 4  # Of the search range, from round to round.
-_FAR = 1e6  # A bound this many times the start's size away says as little as an open one.
 _LARGEST_BYTES = 2**32
-
-
-class _Progress(NamedTuple):
-    number: Any
-    due: Any
-    stopped_by: Any
-    # These take their shapes from the first round.
-    runs: Any = None
-    stats: Any = None
-    path: Any = None
 
 
 class Novel(GlobalMethod):
@@ -112,7 +101,7 @@ class Novel(GlobalMethod):
         if self.search_range is None:
             flat = problem.flatten()
             may_grow = is_traced((flat.lower, flat.upper)) or np.any(
-                flat.upper / 2 - flat.lower / 2 > _FAR / 2
+                flat.upper / 2 - flat.lower / 2 > WIDE / 2
             )
             return dataclasses.replace(self, local=local, rounds=self.rounds if may_grow else 1)
         layout = problem.shapes.x
@@ -142,31 +131,22 @@ class Novel(GlobalMethod):
         options = in_precision(dataclasses.replace(self, local=None), problem.dtype)
         tracer = dataclasses.replace(options, search_range=None, rounds=1)
 
-        def round_(progress: _Progress) -> _Progress:
+        def round_(progress: Progress) -> Progress:
             region = _region(options.search_range, problem, key, progress.number)
             tour = novel_trace.explore(tracer, problem, region, progress.due)
             starts, active = _chosen(problem, tour, progress.number, progress.due)
             runs = descend(self._refiner, problem, starts, active=active)
             return _take_stock(options, problem, progress, tour, runs)
 
-        progress = _Progress(np.int32(0), np.True_, np.int32(StoppedBy.budget))
-        if self.rounds > 1 and is_staged(problem, key, self):
-            # A traced loop needs its shapes beforehand. Running the first round apart would compile it twice.
-            empty = jax.tree.map(jnp.zeros_like, jax.eval_shape(lambda: round_(progress)))
-            progress = progress._replace(
-                runs=empty.runs.blank(len(empty.runs.x)), stats=empty.stats, path=empty.path
-            )
-        progress = (
-            repeat(lambda so_far: so_far.due, round_, progress) if self.rounds > 1 else round_(progress)
-        )
-        stats = progress.stats | {"rounds": progress.number}
-        return Outcome(progress.runs, progress.stopped_by, None, stats, progress.path)
+        if self.rounds == 1:
+            return round_(Progress()).outcome()
+        return run_rounds(round_, Progress(), is_staged(problem, key, self)).outcome()
 
 
 def _open_sides(problem: FlatProblem) -> tuple[Array, Array, Array]:
     """The point that search ranges are measured from, and whether each variable is open below and above."""
     anchor = problem.clip(jnp.zeros_like(problem.lower) if problem.x0 is None else problem.x0)
-    far = _FAR * jnp.maximum(jnp.abs(anchor), 1)
+    far = WIDE * jnp.maximum(jnp.abs(anchor), 1)
     return anchor, anchor - problem.lower > far, problem.upper - anchor > far
 
 
@@ -192,19 +172,12 @@ def _chosen(problem: FlatProblem, tour: Tour, number: Array, due: Array) -> tupl
 
 @compiled
 def _take_stock(
-    method: Novel, problem: FlatProblem, progress: _Progress, tour: Tour, new: FlatRuns
-) -> _Progress:
-    before = new.blank(method.rounds * len(new.x)) if progress.runs is None else progress.runs
-    first, number = progress.number * len(new.x), progress.number + 1
-    runs = before.put(first, new)
-    old, best = before.take(before.best()), runs.take(runs.best())
+    method: Novel, problem: FlatProblem, progress: Progress, tour: Tour, new: FlatRuns
+) -> Progress:
+    before = new.blank(1) if progress.runs is None else progress.runs
+    progress = progress.with_round(method.rounds, new, novel_trace.counts(method, tour), tour.path)
+    old, best = (runs.take(runs.best()) for runs in (before, progress.runs))
     improved = ~old.feasible | (best.fun < old.fun - value_margin(old.fun))
     _, below, above = _open_sides(problem)
     can_grow = jnp.any(below | above) & (method.search_range is None)
-    done = ~improved | jnp.any((new.status == Status.unbounded) | (new.status == Status.invalid))
-    stats, path = novel_trace.counts(method, tour), tour.path
-    if progress.runs is not None:
-        stats = jax.tree.map(jnp.add, stats, progress.stats)
-        path = jax.tree.map(lambda a, b: jnp.where(runs.best() >= first, a, b), path, progress.path)
-    stopped_by = jnp.where(done, StoppedBy.test, StoppedBy.budget).astype(jnp.int32)
-    return _Progress(number, can_grow & ~done & (number < method.rounds), stopped_by, runs, stats, path)
+    return progress.decided(~improved | new.hopeless(), can_grow & (progress.number < method.rounds))

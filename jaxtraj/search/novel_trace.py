@@ -11,13 +11,13 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from jaxtraj.base.trees import choose
 from jaxtraj.core.compiling import compiled
 from jaxtraj.core.control import repeat
 from jaxtraj.core.flat import FlatProblem
 from jaxtraj.core.starts import centre
 from jaxtraj.local.lagrangian_flow.integrator import Integrator, evaluations
 from jaxtraj.local.lagrangian_terms import terms
-from jaxtraj.local.weight_adaptation import choose
 
 if TYPE_CHECKING:
     from jaxtraj.search.novel import Novel

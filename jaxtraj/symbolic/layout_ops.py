@@ -12,7 +12,8 @@ import jax.core
 import numpy as np
 from jax.extend.core import JaxprEqn, Literal, Var
 
-from jaxtraj.symbolic.program import Program, bind, is_float, variables
+from jaxtraj.base.trees import is_float
+from jaxtraj.symbolic.program import Program, bind, variables
 
 
 def _broadcast(

@@ -7,19 +7,10 @@ from typing import Any
 
 import jax
 import jax.core
-import jax.numpy as jnp
 import numpy as np
 from jax.extend.core import ClosedJaxpr, Jaxpr, JaxprEqn, Literal, Var
 
-
-def is_float(value: Any) -> bool:
-    """Whether an array or an abstract value holds floating-point numbers."""
-    return bool(jnp.issubdtype(value.dtype, jnp.floating))
-
-
-def is_traced(tree: Any) -> bool:
-    """Whether any leaf is a tracer, so that its value cannot be read."""
-    return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(tree))
+from jaxtraj.base.trees import is_float, is_traced
 
 
 def bind(equation: JaxprEqn, operands: Sequence[Any]) -> list[Any]:

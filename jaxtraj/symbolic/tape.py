@@ -15,11 +15,12 @@ import numpy as np
 from jax import Array
 from jax.extend.core import JaxprEqn, Literal, Var
 
+from jaxtraj.base.trees import is_float
 from jaxtraj.symbolic import emit, layout_ops
 from jaxtraj.symbolic.derivatives import Derivatives
 from jaxtraj.symbolic.functions import DIFFERENTIABLE
 from jaxtraj.symbolic.graph import Expr, Graph, TooLarge
-from jaxtraj.symbolic.program import Program, Traced, is_float, variables
+from jaxtraj.symbolic.program import Program, Traced, variables
 
 # Each of these costs a few microseconds of Python, so an attempt that fails wastes under a second.
 _MOST_WORK = 150_000

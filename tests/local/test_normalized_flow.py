@@ -11,7 +11,9 @@ def bowl(x):
 
 
 def test_theorem_5_holds_along_the_flow_and_the_path_is_the_gradient_flows():
-    method = jt.NormalizedFlow(diffrax.Tsit5(), lambda t: 1 + t, share=1 - 1e-4, record=True, max_steps=100)
+    method = jt.NormalizedFlow(
+        diffrax.Tsit5(), lambda t: 1 + t, slope_rtol=1 - 1e-4, record=True, max_steps=100
+    )
     path = jt.minimize(bowl, [2.0, 1.0], method=method).trajectory
     t, x, fun = map(np.asarray, (path.t, path.x, path.fun))
     assert fun[-1] < 3.001 and len(np.unique(t)) > 8
@@ -21,7 +23,7 @@ def test_theorem_5_holds_along_the_flow_and_the_path_is_the_gradient_flows():
 
 
 def test_every_euler_step_meets_52_and_the_valley_is_solved():
-    solution = jt.solve(jt.problems.get("rosenbrock"), method=jt.NormalizedFlow(share=0.3, record=True))
+    solution = jt.solve(jt.problems.get("rosenbrock"), method=jt.NormalizedFlow(slope_rtol=0.3, record=True))
     fall, time = -np.diff(solution.trajectory.fun), np.diff(solution.trajectory.t)
     assert np.all(fall >= 0.3 * time - 1e-12)
     assert solution.success
@@ -40,7 +42,7 @@ def test_converges_onto_a_bound_where_rounding_hides_the_fall(scale, offset):
 
 
 def test_refuses_wrong_options():
-    with pytest.raises(ValueError, match="`share`"):
-        jt.NormalizedFlow(share=2.0)
+    with pytest.raises(ValueError, match="`slope_rtol`"):
+        jt.NormalizedFlow(slope_rtol=2.0)
     with pytest.raises(ValueError, match="Rosenbrock"):
         jt.NormalizedFlow(diffrax.Kvaerno3())

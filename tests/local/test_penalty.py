@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 import jaxtraj as jt
-from jaxtraj.local.penalty import penalized
+from jaxtraj.local.penalty_function import penalized
 from jaxtraj.local.restoration import restore
 
 LEAPFROG = jt.Penalty(jt.Optax(jt.optim.leapfrog(), max_steps=2000))
@@ -42,12 +42,12 @@ def test_reports_the_least_violation_of_an_infeasible_problem():
 
 
 def test_the_plain_penalty_rises_to_its_limit_and_only_the_last_phase_is_feasible():
-    method = jt.Penalty(weight=1.0, max_weight=100.0, shift=False, record=True, max_steps=500)
+    method = jt.Penalty(penalty=1.0, max_penalty=100.0, shift=False, record=True, max_steps=500)
     problem = jt.Problem(
         lambda x: x[0] ** 2 + 3 * x[1] ** 2 + x[1] ** 4, [3.0, 3], eq=lambda x: x[0] + x[1] - 2
     )
     solution = jt.solve(problem, method=method)
-    weight, violation = np.asarray(solution.trajectory.weight), np.asarray(solution.trajectory.violation)
+    weight, violation = np.asarray(solution.trajectory.penalty), np.asarray(solution.trajectory.violation)
     assert np.unique(weight).tolist() == [1, 10, 100] and np.all(np.diff(weight) >= 0)
     assert violation[-2] > 1e-4 and violation[-1] < 1e-14 and solution.violation < 1e-14
     exact = np.roots([4, 0, 8, -4]).real.max()

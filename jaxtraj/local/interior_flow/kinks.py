@@ -7,6 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jaxtraj.base.trees import choose
 from jaxtraj.core.batch import Batch
 from jaxtraj.core.flat import FlatProblem
 from jaxtraj.core.method import LocalMethod
@@ -98,9 +99,7 @@ class SmoothedFlow(LocalMethod):
         # The smoothing may be why the flow gave up: no smoothed `|x|` is below its own width.
         gave_up = (flow.status == Status.infeasible) | (flow.status == Status.stalled)
         again = gave_up & ~reading.closed & (level > tol)
-        flow = jax.tree.map(
-            lambda new, old: jnp.where(again, new, old), self.flow.init_lanes(batch, flow.x), flow
-        )
+        flow = choose(again, self.flow.init_lanes(batch, flow.x), flow)
         lower = jnp.where(again, level / 1000, jnp.where(narrows, level / 10, level))
         lower = jnp.maximum(lower, np.finfo(level.dtype).eps)
         remeasure = (lower < level) | ~jnp.isfinite(reading.merit)

@@ -9,6 +9,7 @@ import jax
 import numpy as np
 from jax import Array
 
+from jaxtraj.base.options import require_range
 from jaxtraj.core.batch import Batch
 from jaxtraj.core.compiling import split
 from jaxtraj.core.flat import FlatProblem
@@ -20,7 +21,6 @@ from jaxtraj.local.interior_flow.kinks import for_kinks
 from jaxtraj.local.interior_flow.matrix_free import MatrixFreeModel
 from jaxtraj.local.interior_flow.models import DenseModel, Model, SparseModel, Values
 from jaxtraj.local.interior_flow.state import Setting, State, begin, next_point
-from jaxtraj.symbolic.program import is_traced
 from jaxtraj.symbolic.tape import Tape, tape_of
 
 _LARGEST_FOR = {"lanewise": 64, "lapack": 1000, "cg": np.inf}
@@ -46,8 +46,7 @@ class InteriorFlow(LocalMethod):
     max_steps: int = eqx.field(default=300, kw_only=True)
 
     def __check_init__(self) -> None:
-        if not is_traced(self.barrier) and not 0 < self.barrier <= 1:
-            raise ValueError(f"`barrier` must be above 0 and at most 1, not {self.barrier!r}.")
+        require_range(self, "barrier", above=0, most=1)
         if self.linear_solver not in ("auto", *_LARGEST_FOR):
             raise ValueError(
                 f"`linear_solver` must be auto, lanewise, lapack or cg, not {self.linear_solver!r}."

@@ -120,9 +120,7 @@ class SparseModel(Model):
         size, count = self._size, len(self._row)
         matrix = _symmetric(self._hessian, dict(zip(self._tape.hessian, range(len(self._first)))), size)
         pairs = int(np.sum(np.bincount(self._row) ** 2)) // 2
-        if (
-            pairs > 20_000 and pairs > len(weights) * size**2 / 40
-        ):  # Dense enough for a matrix product to win.
+        if pairs > max(20_000, len(weights) * size**2 / 40):  # Dense enough for a matrix product to win.
             places = np.full((len(weights), size), count)
             places[self._row, self._column] = np.arange(count)
             matrix += _weighted_gram(emit.take(emit.padded(self._jacobian, 0), places), weights)

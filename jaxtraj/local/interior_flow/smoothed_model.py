@@ -34,9 +34,7 @@ class Reading(NamedTuple):
     gauges: list[Gauge]
     weights: list[Array]
     newton: list[Expansion]  # With the curvature for the step.
-    broad: list[
-        Expansion
-    ]  # With each near kink spread over its scale, which sizes the objective and the test.
+    broad: list[Expansion]  # With each near kink spread over its scale, to size the objective and the test.
     concave: list[Array]  # The near kinks whose worth is negative.
     merit: Array  # The smoothed Lagrangian ...
     slope: Array  # ... its own gradient ...

@@ -218,10 +218,8 @@ def _judged(setting: Setting, state: State, reading: Reading, model: Model) -> S
 
     excess = jnp.where(setting.is_inequality, model.rows, jnp.abs(model.rows))
     allowed = setting.tolerances.feasibility + optimality.rounding(fun.dtype) ** 0.5 * reading.terms
-    escaped = optimality.has_escaped(state.x, fun, setting.lower, setting.upper) & (
-        most(excess - allowed) <= 0
-    )
-    escaped &= ~fresh & (fun <= state.record_fun)
+    escaped = optimality.has_escaped(state.x, fun, setting.lower, setting.upper, model.gradient)
+    escaped &= (most(excess - allowed) <= 0) & ~fresh & (fun <= state.record_fun)
 
     status = jnp.where(stuck | diverging, jnp.where(feasible, Status.stalled, Status.infeasible), RUNNING)
     status = jnp.where(escaped, Status.unbounded, status)

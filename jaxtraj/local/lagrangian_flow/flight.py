@@ -6,12 +6,13 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jaxtraj.base.trees import choose
 from jaxtraj.core.flat import FlatProblem
 from jaxtraj.local.lagrangian_flow.conversion import Conversion
 from jaxtraj.local.lagrangian_flow.field import SaddleField
 from jaxtraj.local.lagrangian_flow.frame import Frame
 from jaxtraj.local.lagrangian_flow.integrator import Integrator, Stepping, evaluations
-from jaxtraj.local.weight_adaptation import Best, Windows, choose
+from jaxtraj.local.weight_adaptation import Best, Windows
 
 if TYPE_CHECKING:
     from jaxtraj.local.lagrangian_flow.method import LagrangianFlow

@@ -11,9 +11,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxtraj.core.arguments import is_array
+from jaxtraj.base.trees import choose, is_array
 from jaxtraj.local.lagrangian_flow.rosenbrock import Rosenbrock
-from jaxtraj.local.weight_adaptation import choose
 
 
 class Stepping(NamedTuple):

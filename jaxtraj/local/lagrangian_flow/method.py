@@ -8,6 +8,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jaxtraj.base.options import as_data, as_switch, in_precision, require_range
+from jaxtraj.base.trees import choose
 from jaxtraj.core import optimality
 from jaxtraj.core.flat import FlatProblem
 from jaxtraj.core.judge import is_feasible
@@ -18,11 +20,9 @@ from jaxtraj.local.lagrangian_flow.frame import Frame
 from jaxtraj.local.lagrangian_flow.integrator import evaluations, require_solver
 from jaxtraj.local.lagrangian_flow.rosenbrock import Rosenbrock
 from jaxtraj.local.lagrangian_terms import require_form
-from jaxtraj.local.options import as_data, as_switch, in_precision, require_range
 from jaxtraj.local.weight_adaptation import (
     Best,
     WeightAdaptation,
-    choose,
     has_diverged,
     is_oscillating,
     require_adaptation,

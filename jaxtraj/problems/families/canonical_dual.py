@@ -4,7 +4,7 @@ optimization problems". Their Examples 1 to 5 are g01, g04, g07, g10 and g18."""
 import jax.numpy as jnp
 import numpy as np
 
-from jaxtraj.core.method import require_count
+from jaxtraj.base.options import require_count
 from jaxtraj.core.problem import Problem
 from jaxtraj.problems.families import Entry
 

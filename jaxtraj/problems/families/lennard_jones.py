@@ -4,7 +4,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxtraj.core.method import require_count
+from jaxtraj.base.options import require_count
 from jaxtraj.core.problem import Problem
 from jaxtraj.problems.families import Entry
 

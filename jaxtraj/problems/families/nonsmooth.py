@@ -13,8 +13,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxtraj.core.layout import namespace
-from jaxtraj.core.method import require_count
+from jaxtraj.base.options import require_count
+from jaxtraj.base.trees import namespace
 from jaxtraj.core.problem import Problem
 from jaxtraj.problems.families import Entry
 

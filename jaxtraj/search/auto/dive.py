@@ -4,11 +4,11 @@ from collections.abc import Callable
 from typing import Any, ClassVar, NamedTuple
 
 import equinox as eqx
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jaxtraj.base.trees import choose
 from jaxtraj.core.batch import Batch
 from jaxtraj.core.flat import FlatProblem
 from jaxtraj.core.method import LocalMethod
@@ -30,9 +30,7 @@ class State(NamedTuple):
     box: Array  # The lower and the upper bounds of the relaxation that is being solved.
     untried: Array  # A stack of boxes: the other sides of the last branchings.
     stacked: Array
-    chance: (
-        Array  # Two numbers in [0, 1) a variable: when its turn comes, and above what fraction it goes up.
-    )
+    chance: Array  # Two numbers in [0, 1) a variable: its turn, and above what fraction it goes up.
     depth: Array
     failures: Array
     steps: Array  # Of this relaxation.
@@ -85,7 +83,7 @@ class Dive(LocalMethod):
         inner = self.local.step_lanes(_Within(batch, state.box), state.inner)
         state = super().step_lanes(batch, state._replace(inner=inner, steps=state.steps + 1))
         fresh = self.later.init_lanes(_Within(batch, state.box, "later"), state.x)
-        return state._replace(inner=_either(state.steps == 0, fresh, inner))
+        return state._replace(inner=choose(state.steps == 0, fresh, inner))
 
     def init(self, problem: FlatProblem, x: Array) -> State:
         """The start's last digits serve as the dive's random numbers."""
@@ -139,7 +137,7 @@ class Dive(LocalMethod):
             patience=jnp.where(state.depth == 0, _LEAST_PATIENCE + state.steps, state.patience),
             counts={name: count + counts[name] for name, count in state.counts.items()},
         )
-        return _either(ended & ~done, following, state)
+        return choose(ended & ~done, following, state)
 
     def test(self, problem: FlatProblem, state: State) -> Array:
         """Only a polish can converge."""
@@ -210,10 +208,6 @@ def _relaxation(problem: FlatProblem, box: Array) -> FlatProblem:
     tol = jnp.where(_is_fixed(problem, box), tol, jnp.maximum(tol, _LOOSE_TOL))
     tolerances = eqx.tree_at(lambda tolerances: tolerances.optimality, problem.tolerances, tol)
     return problem.replace(lower=box[0], upper=box[1], tolerances=tolerances, integers=())
-
-
-def _either(condition: Array, new: Any, old: Any) -> Any:
-    return jax.tree.map(lambda a, b: a if a is b else jnp.where(condition, a, b).astype(b.dtype), new, old)
 
 
 class _Within(Batch):

@@ -6,8 +6,8 @@ import jax
 import numpy as np
 from jax import Array
 
+from jaxtraj.base.trees import namespace
 from jaxtraj.core.compiling import light
-from jaxtraj.core.layout import namespace
 from jaxtraj.core.runs import FlatRuns, Outcome, bayesian_confidence, value_margin
 from jaxtraj.core.status import Status, StoppedBy
 from jaxtraj.search.auto.effort import EASY, OPEN, SETTLED, Effort
@@ -94,7 +94,7 @@ def enter(ledger: Ledger, new: FlatRuns, is_restart: Any, effort: Effort, intege
         hits=hits,
         varied=ledger.varied | (found.converged & ~matches).any() | (gained & (ledger.hits > 0)),
         confidence=bayesian_confidence(independent, hits).astype(value.dtype),
-        due=~_is_hopeless(new),
+        due=~new.hopeless(),
     )
     patient = ledger.quiet < effort.patience[ledger.kind()]
     return ledger._replace(due=ledger.due & patient & (ledger.rounds < effort.rounds))
@@ -106,13 +106,9 @@ def outcome(ledger: Ledger, more: dict[str, Any]) -> Outcome:
     stats = {name: ledger.counts[name] - kept for name, kept in _totals(ledger.runs).items()}
     stats |= {"multistart_runs": ledger.independent, "restart_runs": ledger.restarts, "rounds": ledger.rounds}
     stats |= {name: stats.get(name, 0) + count for name, count in more.items()}
-    decided = (ledger.kind() != OPEN) | _is_hopeless(ledger.runs)
+    decided = (ledger.kind() != OPEN) | ledger.runs.hopeless()
     stopped_by = namespace(ledger).where(decided, StoppedBy.test, StoppedBy.budget)
     return Outcome(ledger.runs, stopped_by, ledger.confidence, stats)
-
-
-def _is_hopeless(runs: FlatRuns) -> Array:
-    return ((runs.status == Status.unbounded) | (runs.status == Status.invalid)).any()
 
 
 def _totals(runs: FlatRuns) -> dict[str, Array]:

@@ -5,7 +5,7 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 
-from jaxtraj.core.layout import namespace
+from jaxtraj.base.trees import namespace
 from jaxtraj.core.runs import FlatRuns, value_margin
 from jaxtraj.core.status import Status
 

@@ -2,13 +2,13 @@
 
 from typing import Any, NamedTuple
 
-import jax
 import numpy as np
 from jax import Array
 
-from jaxtraj.core.compiling import compiled, is_staged, light
+from jaxtraj.base import noise
+from jaxtraj.base.trees import namespace
+from jaxtraj.core.compiling import light
 from jaxtraj.core.flat import FlatProblem
-from jaxtraj.core.layout import namespace
 from jaxtraj.core.runs import value_margin
 from jaxtraj.core.starts import spread
 from jaxtraj.search.auto.pool import FEASIBLE, UNUSABLE, Pool
@@ -31,19 +31,19 @@ def independent(problem: FlatProblem, key: Array, number: Any, count: int) -> Ro
     Relaxations draw every dive to the same few points, so a quarter of the dives hold some integers at the
     start's own values. The first holds them all, so that a good `x0` is never lost.
     """
-    starts, bounds = _spread(problem, key, number, count), None
+    starts, bounds = spread(problem, key, count, number), None
     if problem.integers:
         row = np.arange(count)[:, None]
         share = np.where(row % 4 == 0, 1 - row / count, 0).astype(problem.dtype)
-        bounds = _holding(
-            _box(problem), starts, _uniform(key, 2 * number, starts.shape, problem.dtype) < share
-        )
+        draws = noise.uniform(noise.seed_from(key, ~(2 * number)), starts.shape, problem.dtype)
+        bounds = _holding(_box(problem), starts, draws < share)
     return Round(starts, np.ones((), problem.dtype), bounds, np.full((), np.inf, problem.dtype))
 
 
 def around(problem: FlatProblem, key: Array, number: Any, pool: Pool, fresh: Any) -> Round:
     """Starts near the best points. `fresh` holds an independent start for each."""
-    draws = _uniform(key, 2 * number + 1, (len(fresh), 4 * problem.size + 8), problem.dtype)
+    seed = noise.seed_from(key, ~(2 * number + 1))  # `spread` has the streams that are not negative.
+    draws = noise.uniform(seed, (len(fresh), 4 * problem.size + 8), problem.dtype)
     return _around(_box(problem), bool(problem.integers), number, pool, fresh, draws)
 
 
@@ -67,19 +67,6 @@ class _Box(NamedTuple):
 
 def _box(problem: FlatProblem) -> _Box:
     return _Box(problem.lower, problem.upper, problem.is_integer)
-
-
-@compiled
-def _spread(problem: FlatProblem, key: Array, number: Any, count: int) -> Array:
-    return spread(problem, jax.random.fold_in(key, number), count, number == 0)
-
-
-def _uniform(key: Array, stream: Any, shape: tuple[int, ...], dtype: Any) -> Any:
-    """Outside a trace NumPy draws: JAX's generator takes longer to compile than a round takes to run."""
-    if is_staged(key, stream):
-        return jax.random.uniform(jax.random.fold_in(key, ~stream), shape, dtype)
-    seed = [*np.asarray(jax.random.key_data(key)).tolist(), int(stream)]
-    return np.random.default_rng(seed).random(shape, dtype)
 
 
 @light

@@ -8,27 +8,26 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jaxtraj.base.options import require_count, require_range
 from jaxtraj.core.compiling import compiled, is_staged
 from jaxtraj.core.control import repeat
 from jaxtraj.core.descend import descend
 from jaxtraj.core.flat import FlatProblem
-from jaxtraj.core.method import GlobalMethod, LocalMethod, require_count, require_local
+from jaxtraj.core.method import GlobalMethod, LocalMethod, require_local
 from jaxtraj.core.one_kernel import in_one_kernel
 from jaxtraj.core.optimality import rounding
 from jaxtraj.core.runs import FlatRuns, Outcome
-from jaxtraj.core.starts import centre, spread
+from jaxtraj.core.starts import WIDE, centre, spread
 from jaxtraj.core.status import Status, StoppedBy
 from jaxtraj.local.hooke_jeeves_direct import HookeJeevesDirect
 from jaxtraj.local.interior_flow import InteriorFlow
 from jaxtraj.search.filled_function.escape import SHAPES, Escape, filled_value
 from jaxtraj.search.filled_function.walk import Walk
-from jaxtraj.symbolic.program import is_traced
 
 _FOR_A_BOX, _FOR_CONSTRAINTS = HookeJeevesDirect(), InteriorFlow()
 _MOST_VARIABLES = 2000
 _SPARE_STARTS = 256
 _OPEN_REACH = 10  # How far the descents go through an open side, in multiples of max(1, |x*|).
-_WIDE = 1e6
 _GOLDEN = (5**0.5 - 1) / 2  # Its multiples spread evenly.
 _WORK_IN_A_PIECE = 10**7  # About a tenth of a second, after which the clock is read.
 _OFFSETS_IN_A_UNIT = 10  # Local methods begin with a tenth of a unit, which is then the offset.
@@ -91,14 +90,11 @@ class FilledFunction(GlobalMethod):
         require_count("rounds", self.rounds)
         if self.shape not in SHAPES:
             raise ValueError(f"`shape` must be log, ratio or exp, not {self.shape!r}.")
-        for name, floor in (("offset", 0), ("margin", 0), ("growth", 1)):
-            value = getattr(self, name)
-            if value is not None and not is_traced(value) and not floor < value < np.inf:
-                raise ValueError(f"`{name}` must be a number above {floor}, not {value!r}.")
-        for name in ("steepest", "jitter"):
-            value = getattr(self, name)
-            if not is_traced(value) and not 1 <= value < np.inf:
-                raise ValueError(f"`{name}` must be a number of at least 1, not {value!r}.")
+        if self.offset is not None:
+            require_range(self, "offset", above=0)
+        require_range(self, "margin", above=0)
+        require_range(self, "growth", above=1)
+        require_range(self, "steepest", "jitter", least=1)
 
     def check(self, problem: FlatProblem) -> None:
         """Refuse what the local method refuses, and a batch that cannot be held."""
@@ -138,7 +134,7 @@ def _some_rounds(method: FilledFunction, problem: FlatProblem, search: Search) -
         return search.due & (search.stats["fun_evals"] < limit)
 
     round_ = functools.partial(_round, method, problem)
-    return in_one_kernel(lambda search: repeat(goes_on, round_, search), search)
+    return in_one_kernel(lambda search: repeat(goes_on, round_, search), search, our_options=True)
 
 
 @compiled
@@ -148,7 +144,7 @@ def _begin(method: FilledFunction, problem: FlatProblem, key: Array) -> Search:
         return jnp.isfinite(fun + rows.sum())
 
     # Where the start is NaN, the first of some scattered points that is not takes its place.
-    spares = jnp.concatenate([centre(problem)[None], spread(problem, key, _SPARE_STARTS, False)])
+    spares = jnp.concatenate([centre(problem)[None], spread(problem, key, _SPARE_STARTS, 1)])
     skipped = jax.lax.while_loop(lambda i: (i < _SPARE_STARTS) & ~is_defined(spares[i]), lambda i: i + 1, 0)
     count = 2 * problem.size if problem.rows else 1
     starts, zero = jnp.broadcast_to(spares[skipped], (count, problem.size)), jnp.zeros((), int)
@@ -167,7 +163,7 @@ def _fill(method: FilledFunction, problem: FlatProblem, search: Search, ends: Fl
     best = search.chain.take(search.links - 1)
     reach = jnp.maximum(abs(best.x), 1)
     below, above = (
-        jnp.where(room > _WIDE * reach, _OPEN_REACH * reach, room)
+        jnp.where(room > WIDE * reach, _OPEN_REACH * reach, room)
         for room in (best.x - problem.lower, problem.upper - best.x)
     )
     draw = 2 * ((search.phase + _GOLDEN * search.round.astype(problem.dtype)) % 1) - 1

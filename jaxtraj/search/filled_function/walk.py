@@ -44,7 +44,7 @@ class Walk(LocalMethod):
     def init(self, problem: FlatProblem, x: Array) -> State:
         """The stride is the start's distance from the origin."""
         stride, count = jnp.linalg.norm(x), jnp.zeros((), jnp.int32)
-        return State(x, _values(problem, x[None])[0], x / stride, stride, count, count + 1)
+        return State(x, problem.height(x), x / stride, stride, count, count + 1)
 
     def step(self, problem: FlatProblem, state: State) -> State:
         """Go to the lowest of the next strides. Unless that is the last, look along each axis."""
@@ -81,15 +81,10 @@ def _room(problem: FlatProblem, state: State) -> Array:
     return jnp.where(room > 0, room, jnp.inf)
 
 
-def _values(problem: FlatProblem, points: Array) -> Array:
-    values = jax.vmap(problem.objective)(points)
-    return jnp.where(jnp.isnan(values), jnp.inf, values)
-
-
 def _to_the_lowest(problem: FlatProblem, state: State, moves: Any) -> tuple[State, Array]:
     """The state after the best move, and its place among the moves, which is -1 if none is lower."""
     points = problem.clip(state.x + moves)
-    values = _values(problem, points)
+    values = jax.vmap(problem.height)(points)
     best, lower = jnp.argmin(values), values.min() < state.fun
     return state._replace(
         x=jnp.where(lower, points[best], state.x),

@@ -9,15 +9,16 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from jaxtraj.base import noise
+from jaxtraj.base.options import require_count
 from jaxtraj.core.compiling import compiled
 from jaxtraj.core.control import repeat
 from jaxtraj.core.flat import FlatProblem
-from jaxtraj.core.method import LocalMethod, require_count
+from jaxtraj.core.method import LocalMethod
 from jaxtraj.core.runs import FlatRuns, value_margin
 from jaxtraj.local.interior_flow import InteriorFlow
 from jaxtraj.search.multiple_trajectory import searches
 from jaxtraj.search.multiple_trajectory.searches import Agent
-from jaxtraj.search.trajectories.landscape import height
 from jaxtraj.search.trajectories.rounds import Found, TrajectorySearch
 
 _SEARCHES = 3
@@ -101,7 +102,7 @@ class MultipleTrajectorySearch(TrajectorySearch):
     ) -> tuple[_Memory, Array]:
         """Agents go on from their refined points. The leader moves to the best of them."""
         agents, rows = memory.agents, memory.moving
-        refined = jax.vmap(height, (None, 0))(landscape, new.x)
+        refined = jax.vmap(landscape.height)(new.x)
         lower = refined < agents.fun[rows]
         x = agents.x.at[rows].set(jnp.where(lower[:, None], new.x, agents.x[rows]))
         fun = agents.fun.at[rows].min(refined)
@@ -116,7 +117,7 @@ class MultipleTrajectorySearch(TrajectorySearch):
 
 def orthogonal_array(key: Array, count: int, size: int, dtype: Any) -> Array:
     """`count` points of the unit cube. Each variable takes each of `count` even levels once."""
-    levels = jnp.argsort(jax.random.bits(key, (count, size), jnp.uint32), axis=0)
+    levels = jnp.argsort(noise.bits(noise.seed_from(key), count, size), axis=0)
     return (levels.astype(dtype) + 0.5) / count
 
 
@@ -126,11 +127,10 @@ def _foreground(merit: Array, count: int) -> Array:
 
 @compiled
 def _begin(problem: FlatProblem, key: Array, count: int, moving: int) -> _Memory:
-    array_key, seed_key = jax.random.split(key)
-    share = orthogonal_array(array_key, count, problem.size, problem.dtype)
+    share = orthogonal_array(key, count, problem.size, problem.dtype)
     x = problem.clip(problem.lower * (1 - share) + problem.upper * share)
     x = x if problem.x0 is None else x.at[0].set(problem.clip(problem.x0))
-    fun = jax.vmap(height, (None, 0))(problem, x)
+    fun = jax.vmap(problem.height)(x)
     rows = jnp.append(jnp.argmin(fun), jnp.arange(count))
     agents = Agent(
         x=x[rows],
@@ -139,7 +139,7 @@ def _begin(problem: FlatProblem, key: Array, count: int, moving: int) -> _Memory
         resets=jnp.zeros(count + 1, jnp.int32),
         improved=jnp.zeros(count + 1, bool),
         move=jnp.zeros_like(x[rows]),
-        seed=jax.random.bits(seed_key, (count + 1,), jnp.uint32),
+        seed=noise.bits(noise.seed_from(key, 1), count + 1),
     )
     merit = jnp.full(count + 1, 1e30, x.dtype)  # Every agent has its turn before any has a second.
     return _Memory(agents, merit, _foreground(merit, moving), jnp.zeros((), jnp.int32), fun.min())

@@ -11,9 +11,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jaxtraj.base import noise
 from jaxtraj.core.flat import FlatProblem
-from jaxtraj.search.trajectories import noise
-from jaxtraj.search.trajectories.landscape import height
 
 ONE_VARIABLE, A_QUARTER, PROBE = range(3)
 FIRST_RANGE = 0.5
@@ -49,7 +48,7 @@ def step(
         jnp.stack([-back * direction, forth * direction]),
     )
     points = problem.clip(agent.x + moves)
-    funs = jax.vmap(height, (None, 0))(problem, points)
+    funs = jax.vmap(problem.height)(points)
 
     # Searches 1 and 2 take the first point that gains. Search 3 moves only when all its probes are in.
     gains = funs < agent.fun

@@ -5,7 +5,7 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from jaxtraj.search.trajectories import noise
+from jaxtraj.base import noise
 
 FEWEST_MEMBERS = 4  # (54): a parent, and three others for its mutant.
 _MUTATION = 0.8

@@ -1,24 +1,21 @@
 """`SnymanFatti`: its options, its variants and its Bayesian stop."""
 
-import dataclasses
 import functools
 from typing import Any, Self
 
 import equinox as eqx
-import jax
 import numpy as np
 from jax import Array
 
+from jaxtraj.base.options import as_data, require_count, require_range
 from jaxtraj.core.compiling import compiled
 from jaxtraj.core.flat import FlatProblem
-from jaxtraj.core.method import LocalMethod, require_count
-from jaxtraj.core.problem import Problem
+from jaxtraj.core.method import LocalMethod
 from jaxtraj.core.runs import FlatRuns
 from jaxtraj.core.starts import spread
-from jaxtraj.local.options import require_range
 from jaxtraj.search.snyman_fatti.evolution import FEWEST_MEMBERS
 from jaxtraj.search.snyman_fatti.particle import Particle
-from jaxtraj.search.trajectories.rounds import Found, TrajectorySearch, as_data, follow
+from jaxtraj.search.trajectories.rounds import Found, TrajectorySearch, follow
 
 # The local method takes over from a trajectory that stays within this share of the box.
 _NEIGHBOURHOOD = 1e-3
@@ -44,8 +41,8 @@ class SnymanFatti(TrajectorySearch):
     """
 
     starts: int = 16
-    confidence: Any = eqx.field(default=0.99, kw_only=True)
-    climb: Any = eqx.field(default=0.95, kw_only=True)
+    confidence: Any = eqx.field(default=0.99, converter=as_data, kw_only=True)
+    climb: Any = eqx.field(default=0.95, converter=as_data, kw_only=True)
     patience: int = eqx.field(default=30, kw_only=True)
     at_bounds: str = eqx.field(default="reflect", static=True, kw_only=True)
     population: int = eqx.field(default=0, kw_only=True)
@@ -73,11 +70,6 @@ class SnymanFatti(TrajectorySearch):
     def needs_box(self) -> bool:  # pyright: ignore
         """Only to re-enter it."""
         return self.at_bounds == "reenter"
-
-    def flattened(self, problem: Problem) -> Self:
-        """The method with its numbers as data for compiled code."""
-        numbers = {name: as_data(getattr(self, name), problem.dtype) for name in ("confidence", "climb")}
-        return dataclasses.replace(super().flattened(problem), **numbers)
 
     def refiner(self, problem: FlatProblem) -> LocalMethod:
         """With constraints and no local method that takes them, the later phases of SFCON."""
@@ -108,7 +100,7 @@ class SnymanFatti(TrajectorySearch):
             max_steps=self.max_steps,
             record=self.record,
         )
-        return None, follow(particle, landscape, _starts(landscape, key, number, self.starts), due)
+        return None, follow(particle, landscape, spread(landscape, key, self.starts, number), due)
 
     def review(
         self, landscape: FlatProblem, memory: None, new: FlatRuns, runs: FlatRuns
@@ -131,8 +123,3 @@ def _local_phase() -> LocalMethod:
 
 
 _confidence = compiled(FlatRuns.confidence)
-
-
-@compiled
-def _starts(problem: FlatProblem, key: Array, number: Array, count: int) -> Array:
-    return spread(problem, jax.random.fold_in(key, number), count, number == 0)

@@ -4,7 +4,7 @@ A step is one evaluation. Slopes and velocities are in units of the box, in whic
 Energies are measured from the best point, so that they keep their digits as the particle settles.
 """
 
-from typing import Any, NamedTuple, TypeVar
+from typing import Any, NamedTuple
 
 import equinox as eqx
 import jax
@@ -12,14 +12,13 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jaxtraj.base import noise
+from jaxtraj.base.trees import choose
 from jaxtraj.core.flat import FlatProblem
 from jaxtraj.core.method import LocalMethod
 from jaxtraj.core.status import RUNNING, Status
 from jaxtraj.search.snyman_fatti.evolution import Population
-from jaxtraj.search.trajectories import noise
 from jaxtraj.search.trajectories.landscape import reflected, units
-
-Tree = TypeVar("Tree")
 
 _LONGEST_STEP = 0.2  # Of the box.
 
@@ -98,7 +97,7 @@ class Particle(LocalMethod):
         drift = state.velocity - state.here.slope * state.time_step / 2
         x, drift, jumped = self._within_bounds(problem, state, drift)
         point = _evaluated(problem, jnp.where(flying, x, self._candidate(problem, state)), state.unit)
-        state = _either(flying, self._fly(state, point, drift, jumped), self._launch(state, point))
+        state = choose(flying, self._fly(state, point, drift, jumped), self._launch(state, point))
         return state._replace(seed=noise.next_seed(state.seed))
 
     def _within_bounds(self, problem: FlatProblem, state: State, drift: Array) -> tuple[Array, Array, Any]:
@@ -131,12 +130,12 @@ class Particle(LocalMethod):
             reach=jnp.maximum(state.reach, _distance(point.x, state.origin, state.unit)),
             idle=jnp.where(lower, -1, state.idle),
         )
-        state = _either(accepted, _noting_best(moved, point, level), state)
+        state = choose(accepted, _noting_best(moved, point, level), state)
         state = state._replace(idle=state.idle + 1, time_step=_limited(state.time_step * growth, state))
 
         # With the energy conserved, (44) and (45) are one test.
         spent = accepted & (left < (1 - self.climb) * depth)
-        return _either(spent | (state.idle >= self.patience), self._land(state), state)
+        return choose(spent | (state.idle >= self.patience), self._land(state), state)
 
     def _land(self, state: State) -> State:
         """End a trajectory, and aim the next one by (38) and (39)."""
@@ -165,10 +164,10 @@ class Particle(LocalMethod):
 
     def _launch(self, state: State, point: Point) -> State:
         """Keep the lowest candidate, and set off from it once all are tried."""
-        state = state._replace(best=_either(state.trajectories == 0, point, state.best))
+        state = state._replace(best=choose(state.trajectories == 0, point, state.best))
         level = _height(point, state)
-        state = _either(level < state.lowest, state._replace(lowest=level), state)._replace(
-            here=_either((level < state.lowest) | (state.trajectories == 0), point, state.here)
+        state = choose(level < state.lowest, state._replace(lowest=level), state)._replace(
+            here=choose((level < state.lowest) | (state.trajectories == 0), point, state.here)
         )
         state = _noting_best(state, point, level)
         energy = state.lowest + _kinetic(state.velocity)
@@ -189,7 +188,7 @@ class Particle(LocalMethod):
         if state.population is not None:
             low_enough |= state.population.can_breed() & (state.lowest < jnp.inf)
         waiting = state._replace(candidates=state.candidates - 1)
-        state = _either(state.candidates > 1, waiting, _either(low_enough, launched, halved))
+        state = choose(state.candidates > 1, waiting, choose(low_enough, launched, halved))
         undefined = state.best.fun == jnp.inf
         return state._replace(status=jnp.where(undefined, Status.nonfinite, state.status).astype(jnp.int32))
 
@@ -234,7 +233,7 @@ def _height(point: Point, state: State) -> Array:
 
 def _noting_best(state: State, point: Point, level: Array) -> State:
     fall = jnp.minimum(level, 0)
-    best = _either(level < 0, point, state.best)
+    best = choose(level < 0, point, state.best)
     return state._replace(best=best, energy=state.energy - fall, lowest=state.lowest - fall)
 
 
@@ -251,7 +250,3 @@ def _kinetic(velocity: Array) -> Array:
 
 def _distance(a: Array, b: Array, unit: Array) -> Array:
     return jnp.max(jnp.abs(a - b) / jnp.where(unit > 0, unit, 1))
-
-
-def _either(condition: Array, first: Tree, second: Tree) -> Tree:
-    return jax.tree.map(lambda a, b: a if a is b else jnp.where(condition, a, b), first, second)

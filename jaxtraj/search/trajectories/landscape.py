@@ -6,16 +6,16 @@ from jax import Array
 
 from jaxtraj.core.compiling import compiled
 from jaxtraj.core.flat import FlatProblem
-from jaxtraj.core.starts import spread
+from jaxtraj.core.starts import WIDE, spread
+from jaxtraj.local.penalty_function import penalized
 
 _SAMPLES = 32
-_WIDE = 1e6
 
 
 def units(problem: FlatProblem, x: Array) -> Array:
     """Each variable's width, or its size at `x` where the box is open or very wide. 0 if it is fixed."""
     width, size = problem.upper - problem.lower, jnp.maximum(jnp.abs(x), 1)
-    return jnp.where(width > _WIDE * size, 4 * size, width)
+    return jnp.where(width > WIDE * size, 4 * size, width)
 
 
 def reflected(problem: FlatProblem, x: Array, velocity: Array) -> tuple[Array, Array]:
@@ -24,23 +24,12 @@ def reflected(problem: FlatProblem, x: Array, velocity: Array) -> tuple[Array, A
     return problem.clip(x), jnp.where(outward, -velocity, velocity)
 
 
-def height(problem: FlatProblem, x: Array) -> Array:
-    """The objective, with infinity where it is not defined."""
-    fun = problem.objective(x)
-    return jnp.where(jnp.isnan(fun), jnp.inf, fun)
-
-
 @compiled
-def penalised(problem: FlatProblem, penalty: Array, key: Array) -> FlatProblem:
+def with_penalty(problem: FlatProblem, penalty: Array, key: Array) -> FlatProblem:
     """The penalty function (48). Each row is weighed so that `penalty` is free of the user's units."""
     funs, rows = jax.vmap(problem.values)(spread(problem, key, _SAMPLES))
     sizes = _typical_change(jnp.column_stack([funs, rows]))
-
-    def functions(x: Array) -> tuple[Array, Array]:
-        fun, rows = problem.values(x)
-        return fun + penalty * sizes[0] * jnp.sum((problem.excess(rows) / sizes[1:]) ** 2), rows[:0]
-
-    return problem.with_functions(functions)
+    return penalized(problem, penalty * sizes[0] / sizes[1:] ** 2)
 
 
 def _typical_change(samples: Array) -> Array:

@@ -2,30 +2,27 @@
 
 import abc
 import dataclasses
+import functools
 from typing import Any, NamedTuple, Self
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jax import Array
 
+from jaxtraj.base.options import as_data, in_precision, require_count, require_range
+from jaxtraj.base.trees import is_traced, namespace
 from jaxtraj.core.compiling import compiled, is_staged
-from jaxtraj.core.control import repeat
 from jaxtraj.core.descend import descend
 from jaxtraj.core.flat import FlatProblem
-from jaxtraj.core.layout import namespace
-from jaxtraj.core.method import GlobalMethod, LocalMethod, require_count, require_local
+from jaxtraj.core.method import GlobalMethod, LocalMethod, require_local, require_runs_fit
 from jaxtraj.core.problem import Problem
 from jaxtraj.core.runs import FlatRuns, Outcome, value_margin
-from jaxtraj.core.status import Status, StoppedBy
+from jaxtraj.core.status import Status
 from jaxtraj.local.interior_flow import InteriorFlow
-from jaxtraj.local.options import require_range
-from jaxtraj.search.trajectories.landscape import penalised
+from jaxtraj.search.trajectories.landscape import with_penalty
+from jaxtraj.search.trajectories.progress import Progress, run_rounds
 from jaxtraj.search.trajectories.unrefined import Unrefined
-from jaxtraj.symbolic.program import is_traced
-
-_LARGEST_RESULT_BYTES = 2**34
 
 
 class Found(NamedTuple):
@@ -40,17 +37,6 @@ class Found(NamedTuple):
     def of(cls, runs: FlatRuns) -> "Found":
         """From trajectories that ran as a local method."""
         return cls(runs.x, runs.fun, runs.counts | {"steps": runs.steps}, runs.trajectory)
-
-
-class _Progress(NamedTuple):
-    memory: Any
-    number: Any
-    due: Any
-    stopped_by: Any
-    # These take their shapes from the first round.
-    runs: Any = None
-    stats: Any = None
-    path: Any = None
 
 
 class TrajectorySearch(GlobalMethod):
@@ -68,8 +54,8 @@ class TrajectorySearch(GlobalMethod):
 
     local: LocalMethod | None = InteriorFlow(barrier=1e-3)  # Low, to stay in the basin that was found.
     rounds: int = eqx.field(default=32, kw_only=True)
-    stop_at: Any = eqx.field(default=None, kw_only=True)
-    penalty: Any = eqx.field(default=100.0, kw_only=True)
+    stop_at: Any = eqx.field(default=None, converter=as_data, kw_only=True)
+    penalty: Any = eqx.field(default=100.0, converter=as_data, kw_only=True)
 
     def __check_init__(self) -> None:
         if self.local is not None:
@@ -106,17 +92,14 @@ class TrajectorySearch(GlobalMethod):
         return Unrefined() if self.local is None else self.local
 
     def flattened(self, problem: Problem) -> Self:
-        """The method with `stop_at` in the sense of a minimum, and its numbers as data for compiled code."""
-        stop_at = None if self.stop_at is None else as_level(self.stop_at, problem)
-        return dataclasses.replace(self, stop_at=stop_at, penalty=as_data(self.penalty, problem.dtype))
+        """The method with `stop_at` in the sense of a minimum, and its numbers in the problem's precision."""
+        return in_precision(dataclasses.replace(self, stop_at=as_level(self.stop_at, problem)), problem.dtype)
 
     def check(self, problem: FlatProblem) -> None:
         """Also refuse what the local method refuses, and results that cannot be held."""
         super().check(problem)
         self.refiner(problem).check(problem)
-        count = self.rounds * self.batch_size(problem)
-        if count * (problem.size + problem.rows + 6) * problem.dtype.itemsize > _LARGEST_RESULT_BYTES:
-            raise ValueError(f"The results of {count} runs need more than 16 GB. Lower `rounds` or `starts`.")
+        require_runs_fit(problem, self.rounds * self.batch_size(problem), "Lower `rounds` or `starts`.")
 
     def search(self, problem: FlatProblem, key: Array) -> Outcome:
         """Run rounds until the method's test, `stop_at` or the budget ends them."""
@@ -124,22 +107,15 @@ class TrajectorySearch(GlobalMethod):
             # `check` could not see these bounds. A NaN makes the status `invalid`.
             is_open = jnp.isinf(problem.upper - problem.lower)
             problem = problem.replace(lower=jnp.where(is_open, jnp.nan, problem.lower))
-        landscape = penalised(problem, self.penalty, key) if problem.rows else problem
-        progress = _Progress(self.begin(landscape, key), np.int32(0), np.True_, np.int32(StoppedBy.budget))
-        if is_staged(problem, key, self):
-            # A traced loop needs its shapes beforehand. Running the first round apart would compile it twice.
-            like = jax.eval_shape(lambda: _round(self, problem, landscape, key, progress))
-            empty = jax.tree.map(lambda leaf: jnp.zeros(leaf.shape, leaf.dtype), like)
-            runs = empty.runs.blank(len(empty.runs.x))
-            progress = progress._replace(runs=runs, stats=empty.stats, path=empty.path)
-        progress = repeat(lambda p: p.due, lambda p: _round(self, problem, landscape, key, p), progress)
-        stats = progress.stats | {"rounds": progress.number}
-        return Outcome(progress.runs, progress.stopped_by, self.estimate(progress.runs), stats, progress.path)
+        landscape = with_penalty(problem, self.penalty, key) if problem.rows else problem
+        round_ = functools.partial(_round, self, problem, landscape, key)
+        progress = run_rounds(round_, Progress(self.begin(landscape, key)), is_staged(problem, key, self))
+        return progress.outcome(self.estimate(progress.runs))
 
 
 def _round(
-    method: TrajectorySearch, problem: FlatProblem, landscape: FlatProblem, key: Array, progress: _Progress
-) -> _Progress:
+    method: TrajectorySearch, problem: FlatProblem, landscape: FlatProblem, key: Array, progress: Progress
+) -> Progress:
     memory, found = method.explore(landscape, progress.memory, key, progress.number, progress.due)
     active = namespace(progress.due).full(len(found.x), progress.due)
     new = _descend(method.refiner(problem), problem, found.x, active)
@@ -165,26 +141,18 @@ def _take_stock(
     method: TrajectorySearch,
     problem: FlatProblem,
     landscape: FlatProblem,
-    progress: _Progress,
+    progress: Progress,
     found: Found,
     new: FlatRuns,
-) -> _Progress:
+) -> Progress:
     new = new if problem.rows else _no_worse_than(found, new)
-    first = progress.number * len(new.x)
-    runs = (new.blank(method.rounds * len(new.x)) if progress.runs is None else progress.runs).put(first, new)
-    memory, done = method.review(landscape, progress.memory, new, runs)
-    done |= jnp.any((new.status == Status.unbounded) | (new.status == Status.invalid))
+    stats = {name: jnp.sum(count, dtype=int) for name, count in found.counts.items()}
+    path = None if found.paths is None else _path(problem, found, new.best())
+    progress = progress.with_round(method.rounds, new, stats, path)
+    memory, done = method.review(landscape, progress.memory, new, progress.runs)
     if method.stop_at is not None:
         done |= jnp.any(new.feasible & (new.fun <= method.stop_at))
-    stats = {name: jnp.sum(count, dtype=int) for name, count in found.counts.items()}
-    if progress.stats is not None:
-        stats = jax.tree.map(jnp.add, stats, progress.stats)
-    path = None if found.paths is None else _path(problem, found, new.best())
-    if progress.path is not None:
-        path = jax.tree.map(lambda a, b: jnp.where(runs.best() >= first, a, b), path, progress.path)
-    number = progress.number + 1
-    stopped_by = jnp.where(done, StoppedBy.test, StoppedBy.budget).astype(jnp.int32)
-    return _Progress(memory, number, ~done & (number < method.rounds), stopped_by, runs, stats, path)
+    return progress._replace(memory=memory).decided(done | new.hopeless(), progress.number < method.rounds)
 
 
 def _no_worse_than(found: Found, new: FlatRuns) -> FlatRuns:
@@ -212,11 +180,6 @@ def _path(problem: FlatProblem, found: Found, lane: Array) -> dict[str, Array]:
     return path | {"fun": fun, "violation": jax.vmap(problem.violation)(path["x"], rows)}
 
 
-def as_data(value: Any, dtype: Any) -> Any:
-    """An option as an array, so that a new value compiles nothing."""
-    return namespace(value).asarray(value, dtype)
-
-
 def as_level(value: Any, problem: Problem) -> Any:
-    """A value of the user's objective, as one of the function that is minimised."""
-    return as_data(-value if problem.maximize else value, problem.dtype)
+    """A value of the user's objective, if there is one, as one of the function that is minimised."""
+    return -value if problem.maximize and value is not None else value

@@ -1,15 +1,13 @@
-"""Numeric options that are data, so that a new value compiles nothing and `vmap` can sweep them."""
+"""Checking numeric options, and making them data: then a new value compiles nothing, and `vmap` sweeps it."""
 
 import numbers
 import operator
 from typing import Any, TypeVar
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 
-from jaxtraj.core.arguments import is_array
-from jaxtraj.symbolic.program import is_traced
+from jaxtraj.base.trees import is_array, is_float, is_traced
 
 Options = TypeVar("Options")
 
@@ -37,7 +35,7 @@ def in_precision(options: Options, dtype: Any) -> Options:
     """The options with their floating-point data in the problem's precision."""
 
     def cast(leaf: Any) -> Any:
-        return leaf.astype(dtype) if is_array(leaf) and jnp.issubdtype(leaf.dtype, jnp.floating) else leaf
+        return leaf.astype(dtype) if is_array(leaf) and is_float(leaf) else leaf
 
     return jax.tree.map(cast, options)
 
@@ -56,3 +54,9 @@ def require_number(name: str, value: Any, **limits: float) -> None:
     if not (is_number and np.isfinite(value) and all(_LIMITS[k][1](value, v) for k, v in limits.items())):  # pyright: ignore
         wanted = " and".join(f" {_LIMITS[kind][0]} {limit}" for kind, limit in limits.items())
         raise ValueError(f"`{name}` must be one finite number{wanted}, not {value!r}.")
+
+
+def require_count(name: str, value: Any) -> None:
+    """Raise `ValueError` unless an option is a whole number of at least 1."""
+    if isinstance(value, bool) or not isinstance(value, numbers.Integral) or value < 1:
+        raise ValueError(f"`{name}` must be a whole number of at least 1, not {value!r}.")

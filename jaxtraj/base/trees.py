@@ -1,0 +1,42 @@
+"""Questions about arrays and pytrees, and choices between them."""
+
+from typing import Any
+
+import jax
+import jax.core
+import jax.numpy as jnp
+import numpy as np
+
+
+def is_array(value: Any) -> bool:
+    """Whether this is a NumPy or JAX array, or a NumPy scalar."""
+    return isinstance(value, np.ndarray | np.generic | jax.Array)
+
+
+def is_float(value: Any) -> bool:
+    """Whether an array or an abstract value holds floating-point numbers."""
+    return bool(jnp.issubdtype(value.dtype, jnp.floating))
+
+
+def is_traced(tree: Any) -> bool:
+    """Whether any leaf is a tracer, so that its value cannot be read."""
+    return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(tree))
+
+
+def namespace(*values: Any) -> Any:
+    """NumPy where every value is known, since each eager JAX operation would compile."""
+    return jnp if is_traced(values) else np
+
+
+def choose(condition: Any, chosen: Any, otherwise: Any) -> Any:
+    """`jnp.where` over pytrees, in the dtypes of `otherwise`."""
+
+    def leaf(new: Any, old: Any) -> Any:
+        return old if new is old else jnp.where(condition, new, old).astype(jnp.result_type(old))
+
+    return jax.tree.map(leaf, chosen, otherwise)
+
+
+def gated(valid: Any, tree: Any) -> Any:
+    """The same values, which carry derivatives only if `valid`."""
+    return jax.tree.map(lambda a: jnp.where(valid, a, jax.lax.stop_gradient(a)) if is_float(a) else a, tree)

@@ -1,0 +1,58 @@
+"""What a search in rounds has gathered, and the loop over its rounds."""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from jaxtraj.base.trees import choose
+from jaxtraj.core.control import repeat
+from jaxtraj.core.runs import FlatRuns, Outcome
+from jaxtraj.core.status import StoppedBy
+
+
+class Progress(NamedTuple):
+    """A search between two rounds."""
+
+    memory: Any = None  # The method's own.
+    number: Any = np.int32(0)
+    due: Any = np.True_
+    stopped_by: Any = np.int32(StoppedBy.budget)
+    # These take their shapes from the first round.
+    runs: Any = None
+    stats: Any = None
+    path: Any = None
+
+    def with_round(self, rounds: int, new: FlatRuns, stats: Any, path: Any) -> "Progress":
+        """With one more of at most `rounds` rounds. The path that is kept is that of the best round."""
+        first = self.number * len(new.x)
+        if self.runs is None:
+            runs = new.blank(rounds * len(new.x)).put(first, new)
+        else:
+            runs, stats = self.runs.put(first, new), jax.tree.map(jnp.add, stats, self.stats)
+            path = choose(runs.best() >= first, path, self.path)
+        return self._replace(number=self.number + 1, runs=runs, stats=stats, path=path)
+
+    def decided(self, done: Any, has_budget: Any) -> "Progress":
+        """With another round due if there is budget for it, unless the search's own test says `done`."""
+        stopped_by = jnp.where(done, StoppedBy.test, StoppedBy.budget).astype(jnp.int32)
+        return self._replace(due=~done & has_budget, stopped_by=stopped_by)
+
+    def outcome(self, confidence: Any = None) -> Outcome:
+        """What the search hands back."""
+        return Outcome(
+            self.runs, self.stopped_by, confidence, self.stats | {"rounds": self.number}, self.path
+        )
+
+
+def run_rounds(round_: Callable[[Progress], Progress], progress: Progress, staged: bool) -> Progress:
+    """Run rounds for as long as one is due."""
+    if staged:
+        # A traced loop needs its shapes beforehand. Running the first round apart would compile it twice.
+        empty = jax.tree.map(jnp.zeros_like, jax.eval_shape(lambda: round_(progress)))
+        progress = progress._replace(
+            runs=empty.runs.blank(len(empty.runs.x)), stats=empty.stats, path=empty.path
+        )
+    return repeat(lambda so_far: so_far.due, round_, progress)
