@@ -77,7 +77,7 @@ def compiled_for_one_use(function: Function) -> Function:
 def light(function: Function) -> Function:
     """For a function that costs less to run than to compile: outside a trace it gets NumPy arrays.
 
-    Write it with `layout.namespace`.
+    Write it with `trees.namespace`.
     """
     in_a_trace = compiled(function)
 

@@ -112,7 +112,7 @@ def _advance(
     method: LocalMethod, problem: FlatProblem, jobs: Any, lanes: int, progress: Progress, budget: Any
 ) -> tuple[Progress, Array]:
     loop = _loop(method, problem, jobs, lanes)
-    progress = in_one_kernel(lambda progress: loop.advance(progress, budget), progress, our_options=True)
+    progress = in_one_kernel(lambda progress: loop.advance(progress, budget), progress)
     finished = progress.taken - jnp.sum(progress.status < 0)
     return progress, jnp.stack([loop.unfinished(progress), finished])
 
@@ -191,8 +191,7 @@ def _joining_vmap(rest: Any, by_instance: tuple[bool, ...], lanes: int) -> Any:
     @jax.custom_batching.custom_vmap
     def run(arrays: list[Array], starts: Array, active: Array) -> Ends:
         loop = Loop(arrays, rest, by_instance, starts, active, min(lanes, len(starts)))
-        to_the_end = functools.partial(loop.advance, budget=np.int32(2**31 - 1))
-        return in_one_kernel(to_the_end, loop.begin(), our_options=False).ends
+        return loop.advance(loop.begin(), np.int32(2**31 - 1)).ends
 
     @run.def_vmap
     def run_many(

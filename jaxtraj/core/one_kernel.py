@@ -4,9 +4,7 @@ XLA runs each fused operation as a task of its own, which costs more than the ar
 It can emit a call as a single function instead, but by itself does so only for tiny loops.
 """
 
-import functools
 import itertools
-import math
 from collections.abc import Callable, Iterator
 from typing import Any
 
@@ -16,13 +14,10 @@ from jax.experimental.scheduling_groups import xla_metadata_call
 from jax.extend.core import ClosedJaxpr, JaxprEqn, Literal, Var
 
 from jaxtraj.base.trees import is_traced
-from jaxtraj.symbolic.layout_ops import shape_of
 from jaxtraj.symbolic.program import bind, inner_jaxprs, variables
 
 _LARGEST_KERNEL = 500  # Operations. Kernels compile in parallel, and a huge one compiles slowly.
 _SMALLEST_KERNEL = 20
-# From this many elements on, XLA by default hands a reduction to a library, which a kernel cannot call.
-_LIBRARY_REDUCTION = 4096
 # Anything else (a sort, a matrix product, LAPACK) may need XLA's runtime, and is left to it.
 _SELF_CONTAINED = frozenset(
     """abs add add_any and argmax argmin atan2 bitcast_convert_type broadcast_in_dim ceil clamp
@@ -48,40 +43,38 @@ def _unchanged(*values: Any) -> Any:
     return values
 
 
-def in_one_kernel(function: Callable[[Any], Any], state: Any, *, our_options: bool) -> Any:
-    """`function(state)`, in a trace that is neither mapped nor differentiated.
+def in_one_kernel(function: Callable[[Any], Any], state: Any) -> Any:
+    """`function(state)`. Valid only in a `compiling.compiled` function that is called outside any trace.
 
-    `our_options` says that the trace is that of a `compiling.compiled` function, called outside any other.
+    Under a user's own `jit`, XLA aborts the process on some such kernels.
     """
     if jax.default_backend() != "cpu":
         return function(state)
     closed, shapes = jax.make_jaxpr(function, return_shape=True)(state)
-    results = _evaluate(closed, np.inf if our_options else _LIBRARY_REDUCTION, *jax.tree.leaves(state))
-    return jax.tree.unflatten(jax.tree.structure(shapes), results)
+    return jax.tree.unflatten(jax.tree.structure(shapes), _evaluate(closed, *jax.tree.leaves(state)))
 
 
-def _evaluate(closed: ClosedJaxpr, limit: float, *arguments: Any) -> list[Any]:
-    """No kernel gets a reduction of `limit` elements or more."""
+def _evaluate(closed: ClosedJaxpr, *arguments: Any) -> list[Any]:
     jaxpr = closed.jaxpr
     values = dict(zip([*jaxpr.constvars, *jaxpr.invars], [*closed.consts, *arguments]))
     last_use = {v: place for place, equation in enumerate(jaxpr.eqns) for v in variables(equation.invars)}
     last_use |= dict.fromkeys(variables(jaxpr.outvars), len(jaxpr.eqns))
     done = 0
-    for run, is_kernel in _runs(jaxpr.eqns, limit):
+    for run, is_kernel in _runs(jaxpr.eqns):
         done += len(run)
         if is_kernel:
             wanted = [v for equation in run for v in equation.outvars if last_use.get(v, -1) >= done]
             values.update(zip(wanted, _kernel(run, values, wanted)))
         else:
             (equation,), operands = run, _read(values, run[0].invars)
-            rule = functools.partial(_loop, limit) if equation.primitive.name == "while" else bind
+            rule = _loop if equation.primitive.name == "while" else bind
             values.update(zip(equation.outvars, rule(equation, operands)))
     return _read(values, jaxpr.outvars)
 
 
-def _runs(equations: list[JaxprEqn], limit: float) -> Iterator[tuple[list[JaxprEqn], bool]]:
+def _runs(equations: list[JaxprEqn]) -> Iterator[tuple[list[JaxprEqn], bool]]:
     """The equations in order: runs of about equal size that become kernels, and single ones that do not."""
-    for fits, group in itertools.groupby(equations, lambda equation: _fits(equation, limit)):
+    for fits, group in itertools.groupby(equations, _fits):
         run = list(group)
         if not fits or sum(map(_size, run)) < _SMALLEST_KERNEL:
             yield from (([equation], False) for equation in run)
@@ -91,15 +84,8 @@ def _runs(equations: list[JaxprEqn], limit: float) -> Iterator[tuple[list[JaxprE
         yield from (([run[i] for i in np.flatnonzero(kernels == k)], True) for k in np.unique(kernels))
 
 
-def _fits(equation: JaxprEqn, limit: float) -> bool:
-    is_small = _size(equation) <= _LARGEST_KERNEL and _largest_reduction(equation) < limit
-    return is_small and not _updates_in_place(equation)
-
-
-def _largest_reduction(equation: JaxprEqn) -> int:
-    if equation.primitive.name.startswith(("reduce_", "arg", "cum")):
-        return math.prod(shape_of(equation.invars[0]))
-    return max((_largest_reduction(e) for jaxpr in inner_jaxprs(equation) for e in jaxpr.eqns), default=0)
+def _fits(equation: JaxprEqn) -> bool:
+    return _size(equation) <= _LARGEST_KERNEL and not _updates_in_place(equation)
 
 
 def _updates_in_place(equation: JaxprEqn) -> bool:
@@ -117,14 +103,14 @@ def _size(equation: JaxprEqn) -> float:
     return max(1, sum(map(_size, inner)))
 
 
-def _loop(limit: float, equation: JaxprEqn, operands: list[Any]) -> list[Any]:
+def _loop(equation: JaxprEqn, operands: list[Any]) -> list[Any]:
     params = equation.params
     first, second = params["cond_nconsts"], params["cond_nconsts"] + params["body_nconsts"]
     if params["cond_jaxpr"].out_avals[0].ndim:  # Under `vmap` each lane has its own condition.
         return bind(equation, operands)
     return jax.lax.while_loop(
-        lambda carry: _evaluate(params["cond_jaxpr"], limit, *operands[:first], *carry)[0],
-        lambda carry: _evaluate(params["body_jaxpr"], limit, *operands[first:second], *carry),
+        lambda carry: _evaluate(params["cond_jaxpr"], *operands[:first], *carry)[0],
+        lambda carry: _evaluate(params["body_jaxpr"], *operands[first:second], *carry),
         operands[second:],
     )
 

@@ -23,9 +23,7 @@ def test_a_loop_gives_the_same_result_in_one_kernel_or_several(length, sorts):
         )[1]
 
     arguments = (np.linspace(0, 2, 5), np.ones(5), np.zeros(0))
-    x, log = compiled(lambda *all_: in_one_kernel(lambda all_: run(*all_), all_, our_options=True))(
-        *arguments
-    )
+    x, log = compiled(lambda *all_: in_one_kernel(lambda all_: run(*all_), all_))(*arguments)
     expected = arguments[0]
     for turn in range(3):
         for _ in range(length):
@@ -33,14 +31,3 @@ def test_a_loop_gives_the_same_result_in_one_kernel_or_several(length, sorts):
         assert log[turn] == pytest.approx(expected[0])
         expected = np.sort(expected) if sorts else expected
     assert_allclose(x, expected)
-
-
-@pytest.mark.parametrize("size", [4095, 4096])
-def test_kernels_compile_under_a_users_own_jit_whatever_the_size_of_a_reduction(size):
-    def run(x):
-        for _ in range(15):
-            x = x / jnp.sum(x * x) + 1
-        return x
-
-    x = np.linspace(0, 1, size)
-    assert_allclose(jax.jit(lambda x: in_one_kernel(run, x, our_options=False))(x), run(x))

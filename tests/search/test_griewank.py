@@ -26,8 +26,9 @@ def test_a_ray_keeps_unit_speed_and_the_invariant_of_a_radial_medium():
     x, heading = path["x"], path["heading"]
     np.testing.assert_allclose(np.linalg.norm(heading, axis=1), 1)
     invariant = (x[:, 0] * heading[:, 1] - x[:, 1] * heading[:, 0]) / (path["fun"] + 0.1)
-    assert np.ptp(path["fun"]) > 0.01
-    np.testing.assert_allclose(invariant, invariant[0], rtol=5e-3)
+    unbounced = np.cumsum(np.abs(x).max(1) >= 5) == 0  # The walls of the box are not radial.
+    assert unbounced.sum() > 30 and np.ptp(path["fun"][unbounced]) > 1
+    np.testing.assert_allclose(invariant[unbounced], invariant[0], rtol=5e-3)
 
 
 def test_a_ray_does_not_settle_above_its_target():

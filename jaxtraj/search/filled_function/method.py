@@ -134,7 +134,7 @@ def _some_rounds(method: FilledFunction, problem: FlatProblem, search: Search) -
         return search.due & (search.stats["fun_evals"] < limit)
 
     round_ = functools.partial(_round, method, problem)
-    return in_one_kernel(lambda search: repeat(goes_on, round_, search), search, our_options=True)
+    return in_one_kernel(lambda search: repeat(goes_on, round_, search), search)
 
 
 @compiled
