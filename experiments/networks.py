@@ -1,7 +1,8 @@
 """Small networks trained by the trajectory optimizers, beside SGD with momentum, Rprop, Adam and L-BFGS.
 
-Every optimizer gets the same seeds, the same budget of gradients and eight learning rates. All seeds and
-rates train as one `vmap` batch (but for L-BFGS), in float32, on all the training rows at once.
+Every optimizer gets the same seeds, the same budget of gradients, eight learning rates and up to two
+settings. All seeds and rates train as one `vmap` batch (but for L-BFGS), in float32, on all the training rows
+at once.
 """
 
 import functools
@@ -20,18 +21,18 @@ from jaxtraj.core.compiling import compiled
 
 SEEDS, BUDGET, GOAL = 10, 1000, 0.01
 GRID = np.float32([0.003, 0.01, 0.03, 0.1, 0.3, 1, 3, 10])
-# Each optimizer, and the usual learning rate, which `GRID` multiplies.
-OPTIMIZERS: dict[str, tuple[Callable[..., Any], float]] = {
-    "`runge_kutta`": (optim.runge_kutta, 10),
-    "`stoermer`": (optim.stoermer, 1),
-    "`leapfrog`": (optim.leapfrog, 1),
-    "`snyman_fatti`": (optim.snyman_fatti, 1),
-    "`heavy_ball`": (optim.heavy_ball, 10),
-    "`controlled_cg`": (optim.controlled_cg, 1),
-    "SGD, momentum 0.9": (functools.partial(optax.sgd, momentum=0.9), 1),
-    "Rprop": (optax.rprop, 0.01),
-    "Adam": (optax.adam, 0.1),
-    "L-BFGS": (optax.lbfgs, 1),
+# Each optimizer, the usual learning rate, which `GRID` multiplies, and a setting that makes it more cautious.
+OPTIMIZERS: dict[str, tuple[Callable[..., Any], float, dict[str, Any]]] = {
+    "`runge_kutta`": (optim.runge_kutta, 10, {"c2": 1}),
+    "`stoermer`": (optim.stoermer, 1, {}),
+    "`leapfrog`": (optim.leapfrog, 1, {"step_limit": 0.3}),
+    "`snyman_fatti`": (optim.snyman_fatti, 1, {"rise": 1}),
+    "`heavy_ball`": (optim.heavy_ball, 10, {"friction": 3}),
+    "`controlled_cg`": (optim.controlled_cg, 1, {"friction": 1}),
+    "SGD, momentum 0.9": (functools.partial(optax.sgd, momentum=0.9), 1, {"momentum": 0.5}),
+    "Rprop": (optax.rprop, 0.01, {"eta_plus": 1.05}),
+    "Adam": (optax.adam, 0.1, {"b1": 0.5}),
+    "L-BFGS": (optax.lbfgs, 1, {"memory_size": 3}),
 }
 PUZZLES = {
     "xor": (Network((2, 2, 1)), network_tasks.parity(2)),
@@ -77,13 +78,15 @@ def train(optimizer: Any, network: Network, weights: Any, rows: Rows, validation
     return jax.lax.while_loop(unfinished, step, (weights, optimizer.init(weights), np.int32(0), first))[3]
 
 
-def sweep(name: str, network: Network, parts: list[Rows], goal: float) -> tuple[np.ndarray, Kept, np.ndarray]:
+def sweep(
+    name: str, network: Network, parts: list[Rows], goal: float, **setting: Any
+) -> tuple[np.ndarray, Kept, np.ndarray]:
     """The learning rates, and for each rate and seed what was kept and its test error."""
-    make, usual = OPTIMIZERS[name]
+    make, usual, _ = OPTIMIZERS[name]
     print(name, end=" ", flush=True)
 
     def lane(rate: Any, weights: Any, parts: list[Rows]) -> tuple[Kept, jax.Array]:
-        kept = train(make(rate), network, weights, parts[0], parts[1], goal)
+        kept = train(make(rate, **setting), network, weights, parts[0], parts[1], goal)
         return kept, network.error(kept.weights, parts[2])
 
     def one_by_one(rates: Any, weights: Any, parts: list[Rows]) -> Any:
@@ -110,27 +113,45 @@ def puzzle(task: str, names: list[str]) -> str:
     )
 
 
+class Trial(NamedTuple):
+    validation_loss: float
+    choice: str
+    errors: np.ndarray  # On the test rows, in per cent, for each seed.
+    gradients: int
+
+
+def tuned(name: str, network: Network, parts: list[Rows], setting: dict[str, Any]) -> Trial:
+    """At the rate with the least mean validation loss."""
+    rates, kept, errors = sweep(name, network, parts, 0.0, **setting)
+    best = kept.loss.mean(1).argmin()
+    choice = ", ".join([f"{rates[best]:.3g}", *(f"`{option}={value}`" for option, value in setting.items())])
+    return Trial(kept.loss[best].mean(), choice, 100 * errors[best], round(kept.gradients[best].mean()))
+
+
 def classification(network: Network, parts: list[Rows], names: list[str]) -> str:
-    """The rate is the one with the least mean validation loss."""
-    results = {}
+    """The validation loss also chooses between the defaults and the cautious setting."""
+    plain = {name: tuned(name, network, parts, {}) for name in names}
+    chosen = dict(plain)
     for name in names:
-        rates, kept, errors = sweep(name, network, parts, 0.0)
-        best = kept.loss.mean(1).argmin()
-        results[name] = (rates[best], 100 * errors[best], kept.gradients[best].mean())
-    adam = results["Adam"][1].mean()
-    return common.table(
-        ["optimizer", "rate", "test error, %", "points above Adam", "gradients"],
+        if setting := OPTIMIZERS[name][2]:
+            chosen[name] = min(plain[name], tuned(name, network, parts, setting), key=lambda trial: trial[0])
+
+    def above_adam(trials: dict[str, Trial], name: str) -> str:
+        return f"{trials[name].errors.mean() - trials['Adam'].errors.mean():+.2f}"
+
+    rows = [
         [
-            [
-                name,
-                rate,
-                f"{error.mean():.2f} ± {error.std(ddof=1):.2f}",
-                f"{error.mean() - adam:+.2f}",
-                round(cost),
-            ]
-            for name, (rate, error, cost) in results.items()
-        ],
-    )
+            name,
+            trial.choice,
+            f"{trial.errors.mean():.2f} ± {trial.errors.std(ddof=1):.2f}",
+            trial.gradients,
+            above_adam(chosen, name),
+            above_adam(plain, name),
+        ]
+        for name, trial in chosen.items()
+    ]
+    header = ["optimizer", "rate and setting", "test error, %", "gradients", "points above Adam"]
+    return common.table([*header, "with the rate alone tuned"], rows)
 
 
 def main() -> None:

@@ -14,7 +14,7 @@ import jaxtraj as jt
 from experiments import common, network_tasks
 from experiments.network_tasks import Network, Rows
 
-KEYS, STAGES, RANGE = 3, 3, 1.0
+KEYS, STAGES, RANGE = 5, 3, 0.5
 
 
 class Task(NamedTuple):
