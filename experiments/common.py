@@ -10,6 +10,7 @@ from typing import Any
 
 import jax
 import numpy as np
+import threadpoolctl
 
 ROOT = Path(__file__).resolve().parent.parent
 
@@ -28,6 +29,8 @@ def pin_to_cores(count: int = 1) -> None:
     cores = sorted(os.sched_getaffinity(0))[:count]
     for thread in os.listdir("/proc/self/task"):
         os.sched_setaffinity(int(thread), cores)
+    # BLAS counted the cores as it loaded. Its spare threads would spin, and slow SciPy more than tenfold.
+    threadpoolctl.threadpool_limits(count)
 
 
 def peak_megabytes() -> float:

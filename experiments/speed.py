@@ -146,20 +146,17 @@ def large(options: Any) -> None:
     _models(options, "speed-large", range(51, 201), 64, 3.0)
 
 
-def _one_core_and_two(names: list[str]) -> list[list[Any]]:
-    allowed, rows = os.sched_getaffinity(0), []
-    for name in names:
-        problem, seconds = jt.problems.get(name), []
-        for count in (1, 2):
-            os.sched_setaffinity(0, allowed)
-            common.pin_to_cores(count)
-            seconds.append(ours(problem, uniform(problem, 16384))[2])
-        rows.append([name, 1000 * seconds[0], 1000 * seconds[1], seconds[0] / seconds[1]])
-    return rows
+def _milliseconds_of_many_starts(name: str) -> float:
+    problem = jt.problems.get(name)
+    return 1000 * ours(problem, uniform(problem, 16384))[2]
 
 
 def cores(options: Any) -> None:
-    rows = apart(_one_core_and_two, CEC, cores=2)
+    rows = []
+    for name in CEC:
+        # A process for each, since JAX sizes its pool of threads once.
+        one, two = (apart(_milliseconds_of_many_starts, name, cores=count) for count in (1, 2))
+        rows.append([name, one, two, one / two])
     rows.append(["geometric mean", "", "", f"**{geometric_mean(row[3] for row in rows):.2f}**"])
     publish(
         "speed-cores", table(["16,384 starts", "one core, ms", "two cores, ms", "gain"], rows), options.quick
