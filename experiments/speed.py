@@ -148,7 +148,9 @@ def large(options: Any) -> None:
 
 def _milliseconds_of_many_starts(name: str) -> float:
     problem = jt.problems.get(name)
-    return 1000 * ours(problem, uniform(problem, 16384))[2]
+    method = jt.Multistart(starts=uniform(problem, 16384))
+    # The median leaves out the first call, which compiles, and the moments when the host is busy.
+    return 1000 * timed(lambda: jt.solve(problem, method=method), 15)[1]
 
 
 def cores(options: Any) -> None:
