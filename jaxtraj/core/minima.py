@@ -18,11 +18,13 @@ def distinct(
     Two points are one where every variable agrees to a thousandth of its length (a hundredth in float32).
     """
     xp, closeness = namespace(x, value, valid), closeness or (1e-2 if x.dtype == np.float32 else 1e-3)
+    by_variable = x.T.copy()  # NumPy is several times quicker along the long axis.
 
     def next_group(carry: tuple[Any, ...]) -> tuple[Any, ...]:
         left, rows, hits, count = carry
         row = xp.argmin(xp.where(left, value, np.inf)).astype(np.int32)
-        same = left & xp.all(abs(x - x[row]) <= closeness * lengths(x[row], lower, upper), axis=1)
+        reach = closeness * lengths(x[row], lower, upper)
+        same = left & xp.all(abs(by_variable - x[row][:, None]) <= reach[:, None], axis=0)
         here = np.arange(most) == count
         return (
             left & ~same,
