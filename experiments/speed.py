@@ -1,5 +1,6 @@
 """The fast path beside IPOPT and SLSQP: hits a second, the first call, and how both grow."""
 
+import functools
 import os
 import subprocess
 import sys
@@ -15,7 +16,7 @@ import jaxtraj as jt
 from experiments import common, peers
 from experiments.common import geometric_mean, peak_megabytes, publish, table, timed
 from experiments.minlplib import Model, models
-from experiments.workers import apart, run_jobs
+from experiments.workers import apart, new_process, run_jobs
 from jaxtraj.core.starts import spread
 from jaxtraj.symbolic.program import inner_jaxprs
 
@@ -146,19 +147,28 @@ def large(options: Any) -> None:
     _models(options, "speed-large", range(51, 201), 64, 3.0)
 
 
-def _milliseconds_of_many_starts(name: str) -> float:
+@functools.cache
+def _many_starts(name: str) -> Any:
     problem = jt.problems.get(name)
-    method = jt.Multistart(starts=uniform(problem, 16384))
-    # The median leaves out the first call, which compiles, and the moments when the host is busy.
-    return 1000 * timed(lambda: jt.solve(problem, method=method), 15)[1]
+    return functools.partial(jt.solve, problem, method=jt.Multistart(starts=uniform(problem, 16384)))
+
+
+def _milliseconds_of_many_starts(name: str) -> float:
+    return 1000 * timed(_many_starts(name))[1]
 
 
 def cores(options: Any) -> None:
     rows = []
-    for name in CEC:
-        # A process for each, since JAX sizes its pool of threads once.
-        one, two = (apart(_milliseconds_of_many_starts, name, cores=count) for count in (1, 2))
-        rows.append([name, one, two, one / two])
+    # A process for each, since JAX sizes its pool of threads once.
+    with new_process(1) as on_one, new_process(2) as on_two:
+        for name in CEC:
+            # They take turns, since the host's speed drifts. The first turn compiles.
+            turns = [
+                [side.submit(_milliseconds_of_many_starts, name).result() for side in (on_one, on_two)]
+                for _ in range(16)
+            ]
+            one, two = np.median(turns[1:], axis=0).tolist()
+            rows.append([name, one, two, one / two])
     rows.append(["geometric mean", "", "", f"**{geometric_mean(row[3] for row in rows):.2f}**"])
     publish(
         "speed-cores", table(["16,384 starts", "one core, ms", "two cores, ms", "gain"], rows), options.quick

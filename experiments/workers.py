@@ -15,10 +15,14 @@ from experiments.common import pin_to_cores
 _JOBS_A_PROCESS = 25  # Compiled code piles up in a process.
 
 
+def new_process(cores: int) -> concurrent.futures.Executor:
+    """A process on that many cores, in float64 and with no compilation cache."""
+    return concurrent.futures.ProcessPoolExecutor(1, multiprocessing.get_context("spawn"), _prepare, (cores,))
+
+
 def apart(function: Callable[..., Any], *arguments: Any, cores: int = 1) -> Any:
-    """Call a function in a new process, in float64 and with no compilation cache."""
-    context = multiprocessing.get_context("spawn")
-    with concurrent.futures.ProcessPoolExecutor(1, context, _prepare, (cores,)) as process:
+    """Call a function in a new process."""
+    with new_process(cores) as process:
         return process.submit(function, *arguments).result()
 
 
