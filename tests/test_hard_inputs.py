@@ -252,3 +252,21 @@ def test_a_ray_of_minima_is_not_unbounded(start):
         method=jt.Multistart(starts=32),
     )
     assert not np.any(solution.runs.status == jt.Status.unbounded)
+
+
+@pytest.mark.parametrize("start", [1e3, 1e21])
+def test_a_ray_of_minima_with_products_is_not_unbounded(start):
+    # Only the price and the income run away. The value would fall if the amount grew too, but it is capped.
+    solution = jt.minimize(
+        lambda x: x[0] - x[1] * x[2],
+        [400 * start, start, 300.0],
+        lower=0,
+        ineq=lambda x: [x[1] * x[2] - x[0], x[2] - 350],
+        method=jt.Multistart(starts=32),
+    )
+    assert not np.any(solution.runs.status == jt.Status.unbounded)
+
+
+@pytest.mark.parametrize("constant", [0.0, 100.0])
+def test_a_slow_fall_is_unbounded_whatever_its_sign(constant):
+    assert jt.minimize(lambda x: constant - jnp.log(x), 2.0, lower=1).status == jt.Status.unbounded

@@ -113,10 +113,13 @@ def has_escaped(x: Array, fun: Array, lower: Any, upper: Any, gradient: Array | 
     """Whether a descent has gone so far, through an open side or in value, that it counts as unbounded.
 
     A barrier also pushes a point out along a ray of minima. With the `gradient`, a far point counts only if
-    the objective still falls along its ray, by more than the terms that cancel there can explain.
+    the objective still falls along its ray, and has fallen, by more than the terms that cancel can explain.
     """
     far, low = (1e12, -1e30) if x.dtype == jnp.float32 else (1e20, -1e100)
     is_far = jnp.any(((x > far) & (upper == jnp.inf)) | ((x < -far) & (lower == -jnp.inf)), axis=0)
     if gradient is not None:
-        is_far &= jnp.sum(gradient * x + rounding(x.dtype) ** 0.5 * jnp.abs(gradient * x), axis=0) < 0
+        terms = jnp.sum(jnp.abs(gradient * x), axis=0)
+        noise = rounding(x.dtype) ** 0.5 * terms
+        # A value above all its terms is mostly a constant, as in 100 - log(x), and its sign says nothing.
+        is_far &= (jnp.sum(gradient * x, axis=0) < -noise) & ((fun < -noise) | (fun > terms))
     return is_far | (fun < low)
