@@ -132,6 +132,39 @@ def test_infinite_slope_at_the_optimum(power):
     assert solution.fun < 1e-4
 
 
+@pytest.mark.parametrize("dtype", [np.float32, np.float64])
+@pytest.mark.parametrize(("side", "edge"), [(1, 0), (1, 1), (-1, 1)])
+def test_a_pole_on_a_bound_is_unbounded(side, edge, dtype):
+    lower, upper = sorted([edge, edge + side])
+    solution = jt.minimize(
+        lambda x, side, edge: jnp.log(side * x - side * edge),
+        dtype(edge + side / 2),
+        args=(dtype(side), dtype(edge)),
+        lower=lower,
+        upper=upper,
+        method=jt.InteriorFlow(),
+    )
+    assert solution.status == jt.Status.unbounded
+
+
+@pytest.mark.parametrize("edge", [0.0, 1.0])
+def test_a_pole_that_zero_gives_the_other_sign_is_no_success(edge):
+    assert not jt.minimize(lambda x, e: 1 / (x - e), args=edge, lower=edge - 1, upper=edge).success
+
+
+def test_a_minimum_close_to_a_pole():
+    solution = jt.minimize(lambda x: 1e-5 / x + 1e4 * x, np.float32(0.5), lower=0, upper=1)
+    assert solution.success
+    assert solution.x == pytest.approx(1e-9**0.5, rel=1e-3)
+
+
+def test_a_slope_that_keeps_steepening():
+    method = jt.Multistart(starts=64)
+    solution = jt.minimize(lambda x: x[0] / x[1], lower=[1, -1], upper=[2, -1e-3], method=method)
+    assert np.all(solution.runs.status == jt.Status.converged)
+    np.testing.assert_allclose(solution.runs.fun, -2000, rtol=1e-6)
+
+
 @pytest.mark.parametrize(("sign", "edge", "x0"), [(1, 0, -2), (-1, 0, 2), (1, 3.5, -5)])
 def test_undefined_on_part_of_the_box(sign, edge, x0):
     solution = jt.minimize(

@@ -128,4 +128,7 @@ def _with_sizes(
     shrunk = jnp.maximum(measured, jnp.minimum(old, 0.4))  # A row whose gradient vanishes is not tiny.
     row_sizes = jnp.where(10 * shrunk < old, shrunk, jnp.where(lasting > 1.5 * old, lasting, old))
     row_sizes = jnp.where(fresh, jnp.where(measured > 0, measured, 1), row_sizes)
-    return state._replace(objective_size=once(size), row_sizes=once(row_sizes))
+    # Down a slope that steepens, like that of -1/x, the barrier would grow with it and throw the lane back.
+    thrown_back = (state.idle > 8) & (size > 80 * state.objective_size)
+    barrier = jnp.where(thrown_back, state.barrier / 80, state.barrier)
+    return state._replace(objective_size=once(size), row_sizes=once(row_sizes), barrier=barrier)
