@@ -1,5 +1,7 @@
 """`solve`, `minimize` and `maximize`."""
 
+import difflib
+import inspect
 from collections.abc import Callable
 from typing import Any
 
@@ -45,6 +47,7 @@ def solve(
 
 def minimize(fun: Callable[..., Any], x0: Any = None, **keywords: Any) -> Solution:
     """Minimise `fun`. Takes the keywords of both `Problem` and `solve`."""
+    _refuse_unknown(keywords)
     options = {name: keywords.pop(name) for name in _OF_SOLVE if name in keywords}
     return solve(Problem(fun, x0, **keywords), **options)
 
@@ -52,3 +55,12 @@ def minimize(fun: Callable[..., Any], x0: Any = None, **keywords: Any) -> Soluti
 def maximize(fun: Callable[..., Any], x0: Any = None, **keywords: Any) -> Solution:
     """Maximise `fun`. The value and the bound keep that sense; the multipliers are those of `-fun`."""
     return minimize(fun, x0, maximize=True, **keywords)
+
+
+def _refuse_unknown(keywords: dict[str, Any]) -> None:
+    known = [*inspect.signature(Problem.__init__).parameters, *_OF_SOLVE][3:]  # Past self, fun and x0.
+    for name in keywords:
+        if name not in known:
+            close = difflib.get_close_matches(name, known, n=1, cutoff=0.75)
+            advice = f"Did you mean `{close[0]}`?" if close else "For SciPy's, use `jaxtraj.scipy.minimize`."
+            raise TypeError(f"There is no keyword `{name}`. The keywords are {', '.join(known)}. {advice}")

@@ -4,6 +4,7 @@ import html
 from collections.abc import Callable, Iterable
 from typing import Any
 
+import jax
 import numpy as np
 
 from jaxtraj.base.trees import is_traced
@@ -45,6 +46,7 @@ def message(solution: Any) -> str:
         return "The solution is traced, so its status is not known yet."
     if np.ndim(solution.status_code):
         return f"A batch of {np.size(solution.status_code)} solutions: {_tally(solution.status_code)}."
+    solution = _in_numpy(solution)
     shapes, rows = solution.shapes, _rows(solution, solution)
     excess = np.where(np.arange(len(rows)) < shapes.ineq.size, rows, np.abs(rows))
     worst = [row for row in np.argsort(-excess, kind="stable") if excess[row] > 0.01 * solution.violation]
@@ -76,6 +78,7 @@ def table(solution: Any) -> str:
 def _lines(solution: Any) -> list[tuple[str, str]]:
     if is_traced(solution) or np.ndim(solution.status_code):
         return [("Solution", "traced" if is_traced(solution) else message(solution))]
+    solution = _in_numpy(solution)
     shapes, minima = solution.shapes, solution.minima
     x = shapes.x.flatten(solution.x, float)
     lines = [
@@ -106,6 +109,11 @@ def _lines(solution: Any) -> list[tuple[str, str]]:
     ran_stages = f" ran {', '.join(stages)};" if stages else ","
     lines.append(("search", f"{solution.method_name}{ran_stages} stopped by {_ENDINGS[solution.stopped_by]}"))
     return [(label, value) for label, value in lines if value]
+
+
+def _in_numpy(solution: Any) -> Any:
+    """JAX would round a float64 solution, with a warning, wherever float64 is off."""
+    return jax.tree.map(lambda leaf: leaf if is_traced(leaf) else jax.device_get(leaf), solution)
 
 
 def _rows(solution: Any, holder: Any) -> np.ndarray:

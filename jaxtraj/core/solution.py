@@ -3,6 +3,7 @@
 from typing import Any
 
 import equinox as eqx
+import jax
 import numpy as np
 from jax import Array
 
@@ -19,6 +20,9 @@ class Multipliers(eqx.Module):
     eq: Any
     lower: Any
     upper: Any
+
+    def __repr__(self) -> str:
+        return eqx.tree_pformat(self, short_arrays=False)
 
 
 class Trajectory(eqx.Module):
@@ -57,6 +61,13 @@ class Minima(eqx.Module):
 
     def __len__(self) -> int:
         return int(self.count)
+
+    def __repr__(self) -> str:
+        is_one = not is_traced(self) and np.ndim(self.count) == 0
+        shown = (
+            jax.tree.map(lambda a: np.asarray(a)[: len(self)] if a.ndim else int(a), self) if is_one else self
+        )
+        return eqx.tree_pformat(shown, short_arrays=not is_one)
 
 
 class Solution(eqx.Module):

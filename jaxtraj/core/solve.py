@@ -38,7 +38,8 @@ def run(
             f"`problem` must be a Problem, not a {type(problem).__name__}. For a function, use `minimize`."
         )
     if not isinstance(method, LocalMethod | GlobalMethod):
-        raise TypeError(f"`method` must be a method such as `Multistart()`, not {method!r}.")
+        hint = " Add `()` to make one." if isinstance(method, type) else ""
+        raise TypeError(f"`method` must be a method such as `Multistart()`, not {method!r}.{hint}")
     flat, key = problem.flatten(tol, feasibility_tol), as_key(key)
     method = method.flattened(problem)
     method.check(flat)

@@ -10,6 +10,15 @@ class _Named(enum.IntEnum):
     def __format__(self, specification: str) -> str:
         return format(self.name, specification)
 
+    # It prints as its name, so `status == "converged"` must not be false in silence.
+    def __eq__(self, other: object) -> bool:
+        return self.name == other if isinstance(other, str) else int.__eq__(self, other)
+
+    def __ne__(self, other: object) -> bool:
+        return self.name != other if isinstance(other, str) else int.__ne__(self, other)
+
+    __hash__ = int.__hash__
+
 
 class Status(_Named):
     """What is known of a point. Under `jit` and `vmap` it is an array of these integers."""

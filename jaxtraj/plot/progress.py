@@ -30,12 +30,15 @@ def _best_so_far(solution: Solution) -> tuple[str, np.ndarray, dict[str, np.ndar
     status = np.asarray(solution.runs.status)
     ran = status != Status.not_run
     values = np.where(status == Status.converged, solution.runs.fun, np.nan)[ran]
-    maximized = float(solution.bound) > float(solution.fun)
     series = {
-        "best fun": (np.fmax if maximized else np.fmin).accumulate(values),
+        "best fun": (np.fmax if _is_maximum(solution) else np.fmin).accumulate(values),
         "least violation": np.fmin.accumulate(np.asarray(solution.runs.violation)[ran]),
     }
     return "run", np.arange(1, ran.sum() + 1), series
+
+
+def _is_maximum(solution: Solution) -> bool:
+    return float(solution.bound) > float(solution.fun)
 
 
 def draw_series(axes: Any, label: str, times: np.ndarray, series: dict[str, np.ndarray]) -> None:
@@ -76,7 +79,8 @@ def draw_minima(ax: Axes, solution: Solution) -> None:
     ax.vlines(values, 0, hits, colors=colours)
     ax.scatter(values, hits, c=colours, s=24, zorder=3)
     ran = np.sum(np.asarray(solution.runs.status) != Status.not_run)
-    found = f"{count} distinct {'minimum' if count == 1 else 'minima'}, reached by {hits.sum()} of {ran} runs"
+    kind = ("maxim" if _is_maximum(solution) else "minim") + ("um" if count == 1 else "a")
+    found = f"{count} distinct {kind}, reached by {hits.sum()} of {ran} runs"
     ax.set_title(found if count else "No run converged", fontsize="medium")
     ax.set(xlabel="fun", ylabel="runs", ylim=(0, 1.12 * hits.max(initial=1)))
     ax.yaxis.set_major_locator(MaxNLocator(5, integer=True))

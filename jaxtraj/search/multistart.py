@@ -72,7 +72,7 @@ class Multistart(GlobalMethod):
         """Refuse what the local method refuses, and results that cannot be held."""
         self.local.check(problem)
         count = self.starts if isinstance(self.starts, int) else len(self.starts)
-        require_runs_fit(problem, count, "Solve fewer `starts` at a time, each part with its key.")
+        require_runs_fit(problem, count, "Solve the `starts` in parts, each with its own key.")
 
     def search(self, problem: FlatProblem, key: Array) -> Outcome:
         """Run every start."""

@@ -169,3 +169,35 @@ def test_vmap_over_no_instances():
         return jt.minimize(lambda x: (x - centre) ** 2, 1.0, method=Halving()).x
 
     assert jax.vmap(solve)(np.zeros(0)).shape == (0,)
+
+
+@pytest.mark.parametrize(
+    ("keywords", "advice"),
+    [
+        ({"timelimit": 3}, "Did you mean `time_limit`"),
+        ({"bounds": [(0, 1)]}, "jaxtraj.scipy.minimize"),
+        ({"method": jt.InteriorFlow}, r"Add `\(\)`"),
+    ],
+)
+def test_a_mistaken_keyword_gets_advice(keywords, advice):
+    with pytest.raises(TypeError, match=advice):
+        jt.minimize(lambda x: x**2, 1.0, **keywords)
+
+
+def test_a_status_equals_its_name(solution):
+    assert solution.status == "converged"
+    assert solution.status != "stalled"
+    assert solution.status in {jt.Status.converged}
+
+
+def test_minima_print_their_values_and_no_padding(solution):
+    assert f"count={len(solution.minima)}" in str(solution.minima)
+    assert "nan" not in str(solution.minima)
+    assert "f64[" not in str(solution.minima) + str(solution.multipliers)
+
+
+@pytest.mark.filterwarnings("error")
+def test_a_float64_solution_prints_the_same_where_float64_is_off(solution):
+    with jax.enable_x64(False):
+        text = str(solution)
+    assert text == str(solution)
