@@ -90,15 +90,19 @@ def soundness(records: Records) -> list[Any]:
 
 
 def cause(record: dict[str, Any]) -> str:
-    if "fault" in record or "late" in record:
-        return record.get("fault") or f"the answer came after {record['seconds']:.0f} s"
+    if "fault" in record:
+        return record["fault"]
+    violation = record["violation"]
+    infeasible = f"no feasible point (violation {violation:.1g})" if violation > 1e-6 else ""
+    if "late" in record:
+        return "; ".join(filter(None, [infeasible, f"the answer came after {record['seconds']:.0f} s"]))
     runs = sum(record["stages"].values())
     ending = {"test": "the search was confident", "budget": "the search stalled"}.get(
         record["stopped_by"], "time ran out"
     )
     ending = f"; {ending} after {runs:,} runs" if runs else ""
-    if record["violation"] > 1e-6:
-        return f"no feasible point (violation {record['violation']:.1g}){ending}"
+    if infeasible:
+        return infeasible + ending
     kind = (
         "a worse local minimum"
         if record["status"] == "converged"
