@@ -8,7 +8,6 @@ from jaxtraj.core.problem import Problem
 from jaxtraj.core.solution import Solution
 from jaxtraj.engine.control import current_watch
 from jaxtraj.proofs import conclusion
-from jaxtraj.proofs.certificate.record import replay_rounds
 from jaxtraj.proofs.tree.prover import Prover
 
 _WIDEST_GAP = 1e-4  # That of `certify`.
@@ -54,21 +53,8 @@ class Attempt:
     def is_closed(self) -> bool:
         """Whether the bound is within the gap of the search's value."""
         prover = self._prover
-        return bool(prover.trees) and conclusion.is_within(self._value, prover.bound, self._finder.gap)
-
-    def spares_the_best_point(self) -> bool:
-        """Whether its steps leave room for the best point, once they are told to look above its value.
-
-        Rows that agree only to the rounding of their data have no exact solution. Any bound is then true,
-        and says nothing of the points that are feasible to the tolerance.
-        """
-        if not self._finder.flat.rows:
-            return True
-        above = self._value + self._finder.gap * max(1, abs(self._value))
-        with np.errstate(all="ignore"):
-            proof = self._prover.proof()
-            rounds = [round_ | {"cutoff": above} for round_ in proof.rounds]
-            return replay_rounds(self._problem, {"rounds": rounds, "nodes": proof.nodes}) < above
+        is_within = bool(prover.trees) and conclusion.is_within(self._value, prover.bound, self._finder.gap)
+        return is_within and not prover.loosen()
 
     def added_to(self, solution: Solution) -> Solution:
         """The search's solution with the bound and the certificate."""

@@ -23,6 +23,11 @@ from jaxtraj.proofs.certificate.region import Region
 from jaxtraj.symbolic.hosted import hosted
 from jaxtraj.verdict.judge import judge
 
+_ONLY_TO_THE_TOLERANCE = (
+    "Nothing is proven, since the constraints can be met to the tolerance but not exactly. "
+    "Remove redundant ones whose data were rounded."
+)
+
 
 def require_gap(gap: Any) -> None:
     """Refuse a gap that could never be closed."""
@@ -80,6 +85,12 @@ class Proof:
     is_open: np.ndarray
     nodes: int = 0
     unit: float = 0.0
+    slack: np.ndarray | float = 0.0
+
+    @classmethod
+    def nothing(cls, flat: FlatProblem) -> "Proof":
+        """In place of one that is true only because no point is exactly feasible."""
+        return cls(-np.inf, [], np.zeros(flat.size, bool))
 
     @classmethod
     def of_region(cls, region: Region) -> "Proof":
@@ -107,6 +118,8 @@ def with_proof(
     sign, watch = -1 if problem.maximize else 1, current_watch()
     status, value = solution.status, sign * float(solution.fun)
     is_feasible = status == Status.converged or float(solution.violation) <= flat.tolerances.feasibility
+    if is_feasible and np.isfinite(value) and proof.bound == np.inf:
+        proof, advice = Proof.nothing(flat), _ONLY_TO_THE_TOLERANCE
     # A point that is feasible only to the tolerance may lie below the bound.
     bound = min(proof.bound, value) if is_feasible and np.isfinite(value) else proof.bound
     if bound < np.inf:
@@ -136,7 +149,7 @@ def with_proof(
         certified=jax.device_put(np.asarray(certified)),
         certificate=None
         if bound == -np.inf
-        else Certificate.of(problem, proof.rounds, proof.nodes, bound, proof.unit),
+        else Certificate.of(problem, proof.rounds, proof.nodes, bound, proof.unit, proof.slack),
         status_code=jax.device_put(np.int32(status)),
         stopped_by_code=jax.device_put(np.int32(stopped_by)),
         note=note,

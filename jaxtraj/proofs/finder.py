@@ -137,6 +137,12 @@ class Finder:
         if value < self.value:
             self._keep(x, value)
 
+    def switch_to(self, contractor: Contractor) -> None:
+        """Go on with another contractor of the same problem."""
+        self.contractor = contractor
+        if self.x is not None:
+            self._keep(self.x, self.value)
+
     def best(self, is_proven: bool) -> Solution:
         """The solution at hand, unless a better point has been found."""
         solution, points, flat = self.solution, self.points, self.flat

@@ -26,7 +26,9 @@ def prove(monkeypatch):
             proof = prover.proof()
         sign = -1 if problem.maximize else 1
         if proof.bound > -np.inf:
-            saved = Certificate.of(problem, proof.rounds, proof.nodes, proof.bound, proof.unit).to_dict()
+            saved = Certificate.of(
+                problem, proof.rounds, proof.nodes, proof.bound, proof.unit, proof.slack
+            ).to_dict()
             assert Certificate.from_dict(saved).verify(problem) == sign * proof.bound
         return sign * prover.finder.value, sign * proof.bound
 

@@ -30,13 +30,14 @@ def test_a_proof_ends_the_search_only_in_a_basin_that_no_start_finds(scale):
     assert solution.certificate.verify(problem) == pytest.approx(float(solution.fun), rel=1e-4)
 
 
-@pytest.mark.parametrize(("slip", "is_proven"), [(0, True), (1e-9, False)])
-def test_rows_that_agree_only_to_the_tolerance_prove_nothing(slip, is_proven):
+@pytest.mark.parametrize("slip", [0, 1e-9])
+def test_rows_that_agree_only_to_the_tolerance_get_room_in_the_proof(slip):
     def twice(x, slip):
         return jnp.array([x[0], x[0] - slip])
 
-    solution = solved(lambda x, _: ripples(x), rounds=6, eq=twice, args=(float(slip),))[1]
-    assert solution.success and solution.certified == is_proven == np.isfinite(solution.bound)
+    problem, solution = solved(lambda x, _: ripples(x), eq=twice, args=(float(slip),))
+    assert solution.certified and ("slack" in solution.certificate.to_dict()) == bool(slip)
+    assert solution.certificate.verify(problem) == pytest.approx(float(solution.fun), abs=1e-4)
 
 
 def test_a_function_that_the_prover_cannot_read_is_only_searched():

@@ -49,7 +49,7 @@ _FORMATS = {
     1: {"format": int}
     | _CLAIM
     | {"nodes": [{"steps": [_OF_A_REGION], "split?": {"variable": int, "at": float}}]},
-    2: {"format": int} | _CLAIM | {"nodes": int, "rounds": [_ROUND]},
+    2: {"format": int} | _CLAIM | {"nodes": int, "slack?": _NUMBERS, "rounds": [_ROUND]},
 }
 
 

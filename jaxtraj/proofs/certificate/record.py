@@ -31,11 +31,18 @@ class Certificate:
 
     @classmethod
     def of(
-        cls, problem: Problem, rounds: list[dict[str, Any]], nodes: int, bound: float, unit: float
+        cls,
+        problem: Problem,
+        rounds: list[dict[str, Any]],
+        nodes: int,
+        bound: float,
+        unit: float,
+        slack: np.ndarray | float = 0.0,
     ) -> "Certificate":
         """The certificate for rounds that prove `bound` on the problem as a minimum.
 
         `nodes` counts those of the problem's expressions, and is 0 if the rounds do not use them.
+        They let each row miss by its `slack`.
         """
         claim = None if bound == np.inf else float(-bound if problem.maximize else bound)
         return cls(
@@ -47,6 +54,7 @@ class Certificate:
                 "nodes": nodes,
                 "rounds": rounds,
             }
+            | ({"slack": slack} if np.any(slack) else {})
         )
 
     @property
@@ -79,7 +87,7 @@ class Certificate:
                 f"and this one has {_outline(problem)}."
             )
         with np.errstate(all="ignore"):
-            bound = (replay_rounds if content["format"] == 2 else _replay_tree)(problem, content)
+            bound = (_replay_rounds if content["format"] == 2 else _replay_tree)(problem, content)
             bound = rounded_up(extract(problem), bound, content["unit"]) if content["unit"] else bound
         sign = -1 if problem.maximize else 1
         claim = sign * self.bound
@@ -124,9 +132,14 @@ def _outline(problem: Problem) -> dict[str, Any]:
     return sizes | {"maximize": problem.maximize}
 
 
-def replay_rounds(problem: Problem, content: dict[str, Any]) -> float:
+def _replay_rounds(problem: Problem, content: dict[str, Any]) -> float:
     """What the `rounds` of format 2 prove, on a graph of so many `nodes`."""
-    contractor = (contractor_of if content["nodes"] else box_of)(problem.flatten())
+    flat, slack = problem.flatten(), content.get("slack", 0.0)
+    if np.any(slack < 0) or np.shape(slack) not in ((), (flat.rows,)):
+        raise ValueError(
+            "The certificate is malformed: `slack` must have a number for each row, not below 0."
+        )
+    contractor = contractor_of(flat, slack) if content["nodes"] else box_of(flat)
     if content["nodes"] not in (0, contractor.count):
         raise ValueError(
             f"The certificate belongs to another problem: its functions have {content['nodes']} nodes, "

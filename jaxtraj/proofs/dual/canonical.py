@@ -24,6 +24,7 @@ from jaxtraj.proofs.dual.program import DualProgram
 from jaxtraj.proofs.dual.recovery import Recovery, recover
 from jaxtraj.proofs.quadratic.extraction import extract
 from jaxtraj.proofs.quadratic.points import Points
+from jaxtraj.proofs.slack import RowsAt
 from jaxtraj.proofs.tree import tightening
 
 _MOST_STARTS = 10  # `x0`, the best point, and four from each of two duals.
@@ -70,7 +71,8 @@ class CanonicalDual(HostMethod):
 
     def solve(self, problem: Problem, flat: FlatProblem, key: Array) -> Solution:
         """Solve the dual, recover points and polish them."""
-        points = Points(extract(problem), float(flat.tolerances.feasibility))
+        forms = extract(problem)
+        points = Points(forms, float(flat.tolerances.feasibility))
         with np.errstate(all="ignore"):
             dual = _Dual(points, self.gap)
             way, starts = self._recover(dual, conclusion.generator_of(key))
@@ -78,11 +80,15 @@ class CanonicalDual(HostMethod):
             if dual.region.is_open.any() and points.x is not None and not dual.is_closed:
                 again = _Dual(points, self.gap)  # A feasible value may bound what was open.
                 dual = again if again.region.proven > dual.region.proven else dual
+            x = starts[0] if points.x is None else points.x
+            proof = conclusion.Proof.of_region(dual.region)
+            is_feasible = points.infeasibility(x) <= _NEARLY_FEASIBLE
+            if is_feasible and RowsAt.of_forms(forms, x + forms.origin).conflict(flat):
+                proof = conclusion.Proof.nothing(flat)
             if runs is None:
-                x = starts[0] if points.x is None else points.x
-                is_proven = conclusion.is_within(points.forms.values(x)[0], dual.region.proven, self.gap)
+                is_proven = conclusion.is_within(forms.values(x)[0], proof.bound, self.gap)
                 runs = conclusion.as_runs(
-                    flat, x + points.forms.origin, points.multipliers(x, ~flat.is_integer), is_proven
+                    flat, x + forms.origin, points.multipliers(x, ~flat.is_integer), is_proven
                 )
             stats = {name: jax.device_put(value) for name, value in dual.report(flat.dtype).items()}
         solution = conclusion.as_solution(problem, flat, runs)
@@ -90,7 +96,7 @@ class CanonicalDual(HostMethod):
             solution,
             problem,
             flat,
-            conclusion.Proof.of_region(dual.region),
+            proof,
             self.gap,
             "The dual leaves a gap, which `certify` can close.",
             stats=solution.stats | stats | {"recovery": way},

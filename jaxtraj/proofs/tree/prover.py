@@ -17,19 +17,21 @@ from jaxtraj.proofs.finder import Finder
 from jaxtraj.proofs.quadratic.extraction import extract, flattened
 from jaxtraj.proofs.quadratic.forms import Quadratic
 from jaxtraj.proofs.quadratic.lattice import rounded_up
+from jaxtraj.proofs.slack import RowsAt
 from jaxtraj.proofs.tree.batch import Contraction, Part, widths
 from jaxtraj.proofs.tree.linear import Linear
 from jaxtraj.proofs.tree.mean_value import MeanValue
 from jaxtraj.proofs.tree.search import Tree
 from jaxtraj.proofs.tree.semidefinite import Convex, Semidefinite
 from jaxtraj.symbolic.intervals.arithmetic import Interval
-from jaxtraj.symbolic.intervals.contractor import Contractor
+from jaxtraj.symbolic.intervals.contractor import Contractor, is_empty
 from jaxtraj.symbolic.intervals.reading import box_of, contractor_of
 
 # Beyond these sizes, a quadratic problem gets semidefinite programs alone, and any other no mean-value forms.
 _MOST_PRODUCTS, _MOST_QUADRATIC_TERMS = 600, 20_000
 _MOST_SLOPES = 300_000
 _STARTS = 64
+_ROOM = 2  # Rows in conflict may miss by this many times what the best point does.
 
 # In estimated seconds of work.
 _HEAD_START = 0.25  # Of the first tree, which proves most small problems alone.
@@ -72,6 +74,7 @@ class Prover:
         self.trees: list[Tree] = []
         self._work, self._global_searches = 0.0, dict(_GLOBAL_SEARCHES) if is_alone else {}
         self._value_at_planting, self._is_alone = np.inf, is_alone
+        self._slack, self._has_empty_box = np.zeros(flat.rows), False
 
     @property
     def bound(self) -> float:
@@ -90,6 +93,7 @@ class Prover:
         z = contractor.limits.copy()
         for _ in range(3):
             contractor.narrow(z)
+        self._has_empty_box = bool(is_empty(z)[0])
         if self._is_alone and (finder.x is None or finder.solution is None):
             z = z[: contractor.size, 0]
             finder.search(np.vstack([z.middle() if x0 is None else x0, _starts_in(z, finder.generator)]))
@@ -98,6 +102,7 @@ class Prover:
     def _plant(self) -> None:
         finder, points, expressions = self.finder, self.finder.points, self.expressions
         self._value_at_planting, trees = finder.value, []
+        points = None if self._slack.any() else points  # The quadratic rules know no slack.
         whole = None if self.forms is None else Region.whole(self.forms)
 
         def quadratic(part: Part) -> Tree:
@@ -113,6 +118,7 @@ class Prover:
         elif expressions is not None and expressions.count * len(expressions.outputs) <= _MOST_SLOPES:
             rules = Rules(self.problem, expressions)
             trees.append(Tree(rules, [Contraction(), MeanValue(expressions)], finder))
+        trees = trees or [Tree(Rules(self.problem, self._box), [], finder)]
         trees[-1].work = _HEAD_START
         self.trees += trees
         self._grow(trees[0])
@@ -121,7 +127,7 @@ class Prover:
         """Do one more piece of work, if any is left that can help."""
         finder, watch, bound = self.finder, current_watch(), self.bound
         if bound >= finder.target or (finder.is_unbounded and bound == -np.inf) or watch.should_stop():
-            return False
+            return self.loosen()
         growing = [tree for tree in self.trees if not tree.is_finished]
         is_boxed = finder.points is not None and finder.points.has_only_a_box
         due = min(self._global_searches, default=np.inf)
@@ -135,7 +141,27 @@ class Prover:
             self.trees = [max(self.trees, key=lambda tree: tree.bound)]
             self._plant()  # A better value may bound what was open.
         else:
+            return self.loosen()
+        return True
+
+    def loosen(self) -> bool:
+        """If the rows cannot all hold around the best point, begin again with room for it, and say so."""
+        finder, flat = self.finder, self.finder.flat
+        if finder.x is None or not flat.rows:
             return False
+        if self.forms is None:
+            rows = RowsAt.of_expressions(finder.contractor, finder.x)
+        else:
+            rows = RowsAt.of_forms(self.forms, finder.x)
+        misses = rows.misses(flat)
+        if np.all(misses <= self._slack) or not (self._has_empty_box or rows.conflict(flat, self._slack)):
+            return False
+        self._slack, self._has_empty_box = np.maximum(self._slack, _ROOM * misses), False
+        self.trees, self.expressions = [], None
+        with contextlib.suppress(ValueError):  # Then nothing is proven.
+            self.expressions = contractor_of(flattened(self.problem), self._slack)
+        finder.switch_to(self.expressions or self._box)
+        self._plant()
         return True
 
     def _grow(self, tree: Tree) -> None:
@@ -157,7 +183,7 @@ class Prover:
         self.finder.contractor.narrow(z)
         is_open = np.isinf(z.high - z.low)[: contractor.size, 0]
         nodes = 0 if contractor is self._box else contractor.count
-        return Proof(self.bound, tree.rounds, is_open, nodes, self.finder.unit)
+        return Proof(self.bound, tree.rounds, is_open, nodes, self.finder.unit, self._slack)
 
 
 def _starts_in(z: Interval, generator: np.random.Generator) -> np.ndarray:

@@ -56,10 +56,8 @@ class Referee:
             until = began + (began - self._began) - 2 * self._spent
             while ledger.quiet and time.monotonic() < until and attempt.advance():
                 pass
+            self.tip, self._has_proof = attempt.new_point(), attempt.is_closed()
         self._spent += time.monotonic() - began
-        self.tip, self._has_proof = attempt.new_point(), attempt.is_closed()
-        if self._has_proof and not attempt.spares_the_best_point():
-            self._has_given_up, self._has_proof = True, False
         return self._has_proof
 
     def concluded(self, solution: Solution) -> Solution:

@@ -27,8 +27,13 @@ class Contractor:
         is_whole: The nodes that are whole numbers at every feasible point.
     """
 
-    def __init__(self, expressions: Expressions, outputs: list[Sum], problem: Any) -> None:
-        """`problem` is a `FlatProblem`, and `outputs` are its objective and then any of its first rows."""
+    def __init__(
+        self, expressions: Expressions, outputs: list[Sum], problem: Any, slack: np.ndarray | float = 0.0
+    ) -> None:
+        """`problem` is a `FlatProblem`, and `outputs` are its objective and then any of its first rows.
+
+        Each row may miss by its `slack`.
+        """
         self.size = problem.size
         roots = [expressions.sum_node(output) for output in outputs]
         needs = frozenset().union(*(output.needs for output in outputs))
@@ -60,8 +65,9 @@ class Contractor:
         )
         ranges[: self.size] = np.column_stack([problem.lower, problem.upper])
         limits = Interval.of(ranges[:, 0], ranges[:, 1])
-        for number, is_inequality in zip(self.outputs[1:], problem.is_inequality):
-            limits[number] = limits[number] & Interval(-np.inf if is_inequality else 0.0, 0.0)
+        slacks = np.broadcast_to(slack, len(problem.is_inequality)).tolist()
+        for number, is_inequality, most in zip(self.outputs[1:], problem.is_inequality, slacks):
+            limits[number] = limits[number] & Interval.of(-np.inf if is_inequality else 0.0 - most, most)
         limits[[row[link] for link in links]] = ZERO
         for need, number in needs:
             if need in DOMAINS and number in row:

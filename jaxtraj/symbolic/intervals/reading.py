@@ -28,8 +28,8 @@ _COMPARISONS = ("gt", "ge", "lt", "le", "eq", "ne", "is_finite")
 _ON_ANY_TYPE = (*_COMPARISONS, "add", "sub", "mul", "neg", "max", "min", "clamp")
 
 
-def contractor_of(problem: Any) -> Contractor:
-    """The contractor of a `FlatProblem` that is not traced.
+def contractor_of(problem: Any, slack: np.ndarray | float = 0.0) -> Contractor:
+    """The contractor of a `FlatProblem` that is not traced, whose rows may each miss by their `slack`.
 
     Raises:
         ValueError: If an operation has no interval rule, or the functions are too large.
@@ -39,7 +39,7 @@ def contractor_of(problem: Any) -> Contractor:
         outputs = problem.functions.interpret(
             [Varying(reader.algebra.variables, (problem.size,))], reader.apply
         )
-        return Contractor(reader.algebra, reader.stack(outputs), problem)
+        return Contractor(reader.algebra, reader.stack(outputs), problem, slack)
 
 
 def box_of(problem: Any) -> Contractor:
