@@ -1,3 +1,4 @@
+import atexit
 import gc
 import os
 import subprocess
@@ -28,6 +29,11 @@ os.environ.setdefault("JAX_COMPILATION_CACHE_DIR", str(ROOT / ".cache" / "jax"))
 os.environ.setdefault("JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS", "0.05")
 os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
 os.environ.setdefault("MPLBACKEND", "Agg")
+# For the workers on Linux: large pages, and a heap that is not handed back after every test.
+os.environ.setdefault(
+    "GLIBC_TUNABLES",
+    "glibc.malloc.hugetlb=1:glibc.malloc.tcache_count=1000:glibc.malloc.top_pad=0x4000000",
+)
 gc.set_threshold(100_000)  # JAX keeps most of what it traces, so frequent collections find little.
 
 import hypothesis  # noqa: E402
@@ -39,6 +45,16 @@ hypothesis.settings.register_profile(
     "seeded", derandomize=True, deadline=None, max_examples=20, database=None
 )
 hypothesis.settings.load_profile("seeded")
+
+
+def pytest_runtest_teardown():
+    gc.collect()
+    gc.freeze()  # What has outlived its test is in some cache, and need not be searched again.
+
+
+def pytest_sessionfinish(session):
+    if hasattr(session.config, "workerinput"):  # It has reported by then. Freeing its caches would take long.
+        atexit.register(os._exit, 0)
 
 
 @pytest.fixture(scope="session")
