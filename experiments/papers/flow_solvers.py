@@ -27,7 +27,10 @@ def measure(name: str, solver: Any, count: int) -> tuple[float, int, float]:
     _, compiling = timed(lambda: run(1))
     # An explicit solver's steps are short and cheap, so it may take more of them.
     is_explicit = isinstance(solver, diffrax.AbstractERK)
-    runs, seconds = timed(lambda: run(20_000 if is_explicit else 4_000))
+    steps = 20_000 if is_explicit else 4_000
+    runs, seconds = timed(lambda: run(steps))
+    if seconds < 1:  # One timing of a short run is not to be trusted.
+        _, seconds = timed(lambda: run(steps), repeats=5)
     return tally(runs)["converged"] / seconds, tally(runs)["converged"], compiling
 
 
