@@ -23,6 +23,17 @@ def is_float(value: Any) -> bool:
     return bool(jnp.issubdtype(value.dtype, jnp.floating))
 
 
+def is_key(value: Any) -> bool:
+    """Whether this is an array, or an abstract value, of JAX's random keys."""
+    kinds = jax.Array | jax.ShapeDtypeStruct | jax.core.ShapedArray
+    return isinstance(value, kinds) and bool(jnp.issubdtype(value.dtype, jax.dtypes.prng_key))
+
+
+def as_numbers(value: Any) -> Any:
+    """The numbers of a random key, which NumPy cannot hold. Any other value stays as it is."""
+    return jax.random.key_data(value) if is_key(value) else value
+
+
 def is_traced(tree: Any) -> bool:
     """Whether any leaf is a tracer, so that its value cannot be read."""
     return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(tree))

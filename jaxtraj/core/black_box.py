@@ -16,7 +16,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxtraj.base.options import require_number
-from jaxtraj.base.trees import is_array, is_traced
+from jaxtraj.base.trees import as_numbers, is_array, is_traced
 from jaxtraj.core import arguments
 from jaxtraj.core.layout import Held, Layout
 from jaxtraj.symbolic.opaque.compiled import DIFFERENCES, GIVEN
@@ -46,6 +46,7 @@ def black_box(
 
     Args:
         fun: Called as `fun(x, *args)` with NumPy arrays in float64. It returns a number or an array.
+            A JAX key among `args` comes as its numbers, which can seed NumPy's generator.
         jac: Called likewise, for the derivative by `x`: an array with the result's axes and then those of
             `x`. Without it, finite differences are taken, inside the bounds.
         shape: Of the result. By default `fun` is called once to find it.
@@ -89,7 +90,7 @@ class BlackBox:
         """At known values this is `fun` itself. In a trace it is one operation."""
         x, held = arguments.variables(x, "x")
         layout, (leaves, structure) = Layout.of(x, held), jax.tree.flatten(args)
-        data = [leaf for leaf in leaves if is_array(leaf)]
+        data = [as_numbers(leaf) for leaf in leaves if is_array(leaf)]
         others = Held(tuple(None if is_array(leaf) else leaf for leaf in leaves), structure)
         source = _Source(self, layout, others, tuple(leaf.shape for leaf in data), ())
         rehearsal = _REHEARSAL.get()

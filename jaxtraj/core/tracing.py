@@ -10,7 +10,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxtraj.base.trees import is_array, is_traced, namespace
+from jaxtraj.base.trees import as_numbers, is_array, is_key, is_traced, namespace
 from jaxtraj.core.black_box import BlackBox, rehearsing
 from jaxtraj.core.layout import Held, Layout
 from jaxtraj.symbolic.layout_ops import index_out_of_range
@@ -41,7 +41,7 @@ class TracedProblem(NamedTuple):
 def with_args(functions: Traced, built_in: Held, args: tuple[Any, ...]) -> Traced:
     """Those two parts of a `TracedProblem` as a function of `x` alone, with the data that `args` has now."""
     leaves, kinds = jax.tree.leaves(args), functions.program.input_types[1:]
-    data = [_as_numbers(leaf) for leaf, old in zip(leaves, built_in.leaves) if old is None]
+    data = [as_numbers(leaf) for leaf, old in zip(leaves, built_in.leaves) if old is None]
     # Identity comes first, since `!=` on a table or a sparse matrix gives no truth value.
     changed = len(leaves) != len(built_in.leaves) or any(
         not (old is None or leaf is old or is_traced(leaf)) and leaf != old
@@ -141,26 +141,18 @@ def _trace(
 def _without_keys(functions: Traced, inputs: list[Any]) -> Traced:
     """The same with each JAX key among the data as its numbers, since NumPy cannot hold a key."""
     given = [*inputs, *functions.arrays]
-    if not any(map(_is_key, given)):
+    if not any(map(is_key, given)):
         return functions
-    numbers = list(map(_as_numbers, given))
+    numbers = list(map(as_numbers, given))
 
     def of_numbers(*values: Any) -> list[Any]:
         keyed = [
-            jax.random.wrap_key_data(value, impl=jax.random.key_impl(like)) if _is_key(like) else value
+            jax.random.wrap_key_data(value, impl=jax.random.key_impl(like)) if is_key(like) else value
             for value, like in zip([*values, *numbers[len(inputs) :]], given)
         ]
         return dataclasses.replace(functions, arrays=tuple(keyed[len(inputs) :]))(*keyed[: len(inputs)])
 
     return trace(of_numbers, *numbers[: len(inputs)])
-
-
-def _is_key(leaf: Any) -> bool:
-    return isinstance(leaf, jax.Array) and jnp.issubdtype(leaf.dtype, jax.dtypes.prng_key)
-
-
-def _as_numbers(leaf: Any) -> Any:
-    return jax.random.key_data(leaf) if _is_key(leaf) else leaf
 
 
 def _call(name: str, function: Callable[..., Any], x: Any, args: tuple[Any, ...]) -> Any:

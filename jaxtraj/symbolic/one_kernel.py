@@ -16,7 +16,7 @@ import numpy as np
 from jax.core import Tracer, eval_context
 from jax.extend.core import ClosedJaxpr, JaxprEqn, Var
 
-from jaxtraj.base.trees import is_float, is_traced
+from jaxtraj.base.trees import as_numbers, is_float, is_traced
 from jaxtraj.symbolic.jaxprs import bind, inner_jaxprs, read, run, shape_of, variables, while_parts
 
 _LARGEST_KERNEL = 500  # Operations. Kernels compile in parallel, and a huge one compiles slowly.
@@ -150,7 +150,7 @@ def _kernel(equations: list[JaxprEqn], outer: dict[Var, Any], wanted: list[Var])
 
 
 def _first_element(array: Any) -> Any:
-    array = jax.random.key_data(array) if jax.numpy.issubdtype(array.dtype, jax.dtypes.prng_key) else array
+    array = as_numbers(array)
     first = jax.lax.slice(array, (0,) * array.ndim, (1,) * array.ndim)
     return jax.lax.convert_element_type(jax.numpy.real(jax.lax.reshape(first, ())), np.float32)
 

@@ -197,3 +197,12 @@ def test_a_network_comes_back_whole():
     )
     assert isinstance(solution.x, eqx.nn.MLP) and "weight" in str(solution)
     np.testing.assert_allclose(jax.vmap(solution.x)(inputs), inputs**2, atol=1e-3)
+
+
+@pytest.mark.parametrize("is_argument", [False, True])
+def test_a_key_reaches_a_black_box_as_numbers_that_seed_a_generator(is_argument):
+    key = jax.random.key(7)
+    box = jt.black_box(lambda x, seed: np.sum((x - np.random.default_rng(seed).random(2)) ** 2))
+    fun, args = (box, (key,)) if is_argument else (lambda x: box(x, key), ())
+    solution = jt.minimize(fun, np.zeros(2), args=args, method=LOCAL)
+    np.testing.assert_allclose(solution.x, np.random.default_rng([0, 7]).random(2), atol=1e-5)

@@ -11,7 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
-from jaxtraj.base.trees import is_traced
+from jaxtraj.base.trees import as_numbers, is_key, is_traced
 from jaxtraj.symbolic.compiling import compiled
 from jaxtraj.symbolic.jaxprs import bind, call, inner_jaxprs, nested, numbers_of
 from jaxtraj.symbolic.layout_ops import elements_read
@@ -134,11 +134,7 @@ class Compiled(Source):
 
 def flat(array: Any) -> Any:
     """An array as an operand."""
-    return jnp.ravel(jax.random.key_data(array) if _is_key(array) else array)
-
-
-def _is_key(array: Any) -> bool:
-    return bool(jnp.issubdtype(array.dtype, jax.dtypes.prng_key))
+    return jnp.ravel(as_numbers(array))
 
 
 def _flat_type(kind: Any) -> Any:
@@ -146,7 +142,7 @@ def _flat_type(kind: Any) -> Any:
 
 
 def _restored(operand: Any, kind: Any) -> Any:
-    if _is_key(kind):
+    if is_key(kind):
         return jax.random.wrap_key_data(operand.reshape(*kind.shape, -1), impl=kind.dtype._impl)
     return operand.reshape(kind.shape)
 
