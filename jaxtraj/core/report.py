@@ -58,6 +58,9 @@ def message(solution: Any) -> str:
     sentence = _MESSAGES[solution.status].format(
         violated=violated or "an integer variable is not whole", undefined=(undefined or ["A derivative"])[0]
     )
+    if solution.status == Status.stalled and np.isneginf(rows).any():
+        name = shapes.row_name(int(np.isneginf(rows).argmax()))
+        sentence = f"No step can be taken, since `{name}` is -inf. Leave it out, or give it a finite limit."
     if solution.certified and solution.status == Status.infeasible:
         sentence = sentence.removesuffix(" Check those constraints, or try more starts.")
     return f"{sentence} {solution.note}".strip()
