@@ -319,7 +319,8 @@ def test_a_slow_fall_is_unbounded_whatever_its_sign(constant):
     assert jt.minimize(lambda x: constant - jnp.log(x), 2.0, lower=1).status == jt.Status.unbounded
 
 
-def test_a_row_without_a_limit_is_named():
-    caps = np.array([1, np.inf])
-    solution = jt.minimize(lambda x: x @ x, np.ones(2), ineq=lambda x: x - caps, method=jt.InteriorFlow())
+@pytest.mark.parametrize("start", [0.5, 3.0], ids=["feasible", "infeasible"])
+def test_a_row_without_a_limit_is_named(start):
+    caps, x0 = np.array([1, np.inf]), np.full(2, start)
+    solution = jt.minimize(lambda x: x @ x, x0, ineq=lambda x: x - caps, method=jt.InteriorFlow())
     assert not solution.success and "`ineq[1]` is -inf" in solution.message

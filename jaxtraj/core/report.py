@@ -58,8 +58,10 @@ def message(solution: Any) -> str:
     sentence = _MESSAGES[solution.status].format(
         violated=violated or "an integer variable is not whole", undefined=(undefined or ["A derivative"])[0]
     )
-    if solution.status == Status.stalled and np.isneginf(rows).any():
-        name = shapes.row_name(int(np.isneginf(rows).argmax()))
+    has_no_limit = np.isneginf(excess)  # An inequality such as `x - inf`.
+    is_all_else_finite = np.isfinite([solution.fun, *rows[~has_no_limit]]).all()
+    if solution.status in (Status.stalled, Status.nonfinite) and has_no_limit.any() and is_all_else_finite:
+        name = shapes.row_name(int(has_no_limit.argmax()))
         sentence = f"No step can be taken, since `{name}` is -inf. Leave it out, or give it a finite limit."
     if solution.certified and solution.status == Status.infeasible:
         sentence = sentence.removesuffix(" Check those constraints, or try more starts.")
