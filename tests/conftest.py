@@ -1,6 +1,7 @@
 import atexit
 import gc
 import os
+import signal
 import subprocess
 import sys
 from pathlib import Path
@@ -25,6 +26,7 @@ def known_to_xla(flags):
 # Tracing and compiling are most of a test's time, and the problems are tiny. Subprocesses inherit these.
 if "XLA_FLAGS" not in os.environ:
     os.environ["XLA_FLAGS"] = known_to_xla(CHEAP_COMPILING)
+os.environ.setdefault("JAX_ENABLE_COMPILATION_CACHE", "false")  # It pays only from the second run on.
 os.environ.setdefault("JAX_COMPILATION_CACHE_DIR", str(ROOT / ".cache" / "jax"))
 os.environ.setdefault("JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS", "0.05")
 os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
@@ -34,6 +36,7 @@ os.environ.setdefault(
     "GLIBC_TUNABLES",
     "glibc.malloc.hugetlb=1:glibc.malloc.tcache_count=1000:glibc.malloc.top_pad=0x4000000",
 )
+signal.signal(signal.SIGINT, signal.default_int_handler)  # A job in the background would ignore Ctrl-C.
 gc.set_threshold(100_000)  # JAX keeps most of what it traces, so frequent collections find little.
 
 import hypothesis  # noqa: E402
@@ -45,6 +48,22 @@ hypothesis.settings.register_profile(
     "seeded", derandomize=True, deadline=None, max_examples=20, database=None
 )
 hypothesis.settings.load_profile("seeded")
+
+
+def with_room_for_frames(function):
+    """CPython maps and unmaps memory each time that its stack crosses 16 kB, as JAX's deep calls keep doing.
+
+    A huge frame gets a block of twice its size, and the calls beneath it fit in what is left.
+    """
+
+    def call(*arguments):
+        return function(*arguments)
+
+    call.__code__ = call.__code__.replace(co_stacksize=2**17)
+    return call
+
+
+pytest.Function.runtest = with_room_for_frames(pytest.Function.runtest)
 
 
 def pytest_runtest_teardown():

@@ -126,7 +126,8 @@ def test_no_evaluation_outside_the_bounds():
         jax.debug.callback(seen.append, x)
         return x @ jnp.log(x)
 
-    converged_to(jt.minimize(entropy, [-3.0, 40.0], lower=0.1, upper=5), 1 / math.e)
+    method = jt.Auto(starts=32)  # Each evaluation calls back into Python.
+    converged_to(jt.minimize(entropy, [-3.0, 40.0], lower=0.1, upper=5, method=method), 1 / math.e)
     jax.effects_barrier()
     assert 0.1 <= np.min(seen) <= np.max(seen) <= 5
 

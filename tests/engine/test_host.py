@@ -162,6 +162,7 @@ def fit(_):
     method = jt.Multistart(jt.InteriorFlow(max_steps=3), starts=16, lanes=4)
     return jt.minimize(likelihood, lower=[0.1, 0.01, 1e-3], upper=[9, 1, 1], method=method, compile=True)
 
+fit(0)  # Or each thread would compile, and they would seldom run together.
 with concurrent.futures.ThreadPoolExecutor(3) as pool:
     assert all(np.isfinite(solution.fun) for solution in pool.map(fit, range(3)))
 valley = lambda x: jnp.sum(100 * (x[1:] - x[:-1] ** 2) ** 2 + (1 - x[:-1]) ** 2)
