@@ -31,6 +31,12 @@ def test_a_compiled_solve_with_a_kink_and_a_scan():
     assert_allclose(jax.jit(nearest)(np.array([0.25, 2.0])), [0, 2], atol=1e-6)
 
 
+def test_a_loop_that_is_one_kernel():
+    method = jt.Multistart(jt.InteriorFlow(record=True), starts=80)
+    solution = jt.solve(jt.problems.get("g05"), method=method, compile=True)
+    assert solution.success and solution.fun == pytest.approx(jt.problems.best_known("g05"), rel=1e-6)
+
+
 @pytest.mark.parametrize("method", [jt.Optax(optax.sgd(0.1)), jt.NormalizedFlow(diffrax.Heun())])
 def test_a_method_from_another_library(method):
     assert jt.minimize(lambda x: (x - 1) ** 2, 3.0, method=method).x == pytest.approx(1, abs=1e-6)

@@ -66,6 +66,7 @@ class Account:
     usual: Work  # The last batch's work, which foretells the next one's.
     lost: float = 0.0
     is_compiled: bool = False
+    is_repeated: bool = False  # Whether a call has asked to be compiled, and so gets the quickest code.
 
     def should_compile(self, method: LocalMethod) -> bool:
         """Decide for the next batch."""
@@ -80,6 +81,7 @@ class Account:
                 pays and watch.seconds_left() > _TIME_TO_SPARE * self.prices.compiling
             )
         self.is_compiled |= wanted
+        self.is_repeated |= bool(watch.compile)
         return wanted
 
     def charge(self, work: Work) -> None:

@@ -15,6 +15,7 @@ from jax.sharding import Mesh
 
 from jaxtraj.core.flat import FlatProblem
 from jaxtraj.core.method import LocalMethod
+from jaxtraj.engine.choice import Account
 from jaxtraj.engine.control import Watch, current_watch
 from jaxtraj.engine.devices import Devices
 from jaxtraj.engine.loop import Ends, Loop, Progress
@@ -34,17 +35,20 @@ def run_compiled(
     lanes: int | None,
     mesh: Mesh | None,
     each_step: Callable[[Ends], None] | None,
-    lane_step: float,
+    account: Account | None,
 ) -> Ends:
-    """Run the jobs. `lane_step` estimates the seconds of one lane's step, or is 0."""
+    """Run the jobs. They have no `account` in a trace or with a `mesh`."""
     lanes = lanes or method.lanes(problem) * (1 if jax.default_backend() == "cpu" else _ACCELERATOR_WIDENING)
     if mesh is not None:
         return _across_devices(method, problem, jobs, lanes, mesh)
-    if is_staged(method, problem, jobs):
+    if account is None:
         return _in_one_piece(method, problem, jobs, lanes)
-    seconds = min(_SECONDS_BETWEEN_LOOKS, current_watch().seconds_left())
+    seconds, lane_step = (
+        min(_SECONDS_BETWEEN_LOOKS, current_watch().seconds_left()),
+        account.prices.compiled_step,
+    )
     at_first = int(seconds / (_CAUTION * lanes * lane_step)) if lane_step and not each_step else 1
-    return _on_the_clock(method, problem, jobs, lanes, max(at_first, 1), each_step)
+    return _on_the_clock(method, problem, jobs, lanes, max(at_first, 1), each_step, account.is_repeated)
 
 
 def _parts(method: LocalMethod, problem: FlatProblem, bounds: Any) -> tuple[list[Any], Any, tuple[bool, ...]]:
@@ -63,10 +67,16 @@ def _loop(method: LocalMethod, problem: FlatProblem, jobs: Any, lanes: int) -> L
 
 @compiled
 def _advance(
-    method: LocalMethod, problem: FlatProblem, jobs: Any, lanes: int, progress: Progress, budget: Any
+    method: LocalMethod,
+    problem: FlatProblem,
+    jobs: Any,
+    lanes: int,
+    progress: Progress,
+    budget: Any,
+    is_repeated: bool = False,
 ) -> tuple[Progress, Array]:
     loop = _loop(method, problem, jobs, lanes)
-    progress = in_one_kernel(lambda progress: loop.advance(progress, budget), progress)
+    progress = in_one_kernel(lambda progress: loop.advance(progress, budget), progress, whole=is_repeated)
     finished = progress.taken - jnp.sum(progress.status < 0)
     return progress, jnp.stack([loop.unfinished(progress), finished])
 
@@ -83,7 +93,13 @@ def _cores() -> int:
 
 
 def _on_the_clock(
-    method: LocalMethod, problem: FlatProblem, jobs: Any, lanes: int, at_first: int, each_step: Any
+    method: LocalMethod,
+    problem: FlatProblem,
+    jobs: Any,
+    lanes: int,
+    at_first: int,
+    each_step: Any,
+    is_repeated: bool,
 ) -> Ends:
     """Advance in slices of about a tenth of a second, with a share of the starts on each core."""
     watch, count = current_watch(), len(jobs[0])
@@ -96,14 +112,15 @@ def _on_the_clock(
         )
         shares = [jax.tree.map(lambda column, w=w: column[w], columns) for w in range(workers)]
 
+    def advance(share: Any, progress: Progress, budget: Any) -> tuple[Progress, Any]:
+        return _advance(method, problem, share, lanes, progress, budget, is_repeated)
+
     def first_slice(share: Any) -> tuple[Progress, Any]:
-        return _advance(
-            method, problem, share, lanes, _begin(method, problem, share, lanes), np.int32(at_first)
-        )
+        return advance(share, _begin(method, problem, share, lanes), np.int32(at_first))
 
     def run(share: Any, started: tuple[Progress, Any] | None = None) -> Ends:
-        advance = functools.partial(_advance, method, problem, share, lanes)
-        return _in_slices(advance, *(started or first_slice(share)), watch, each_step, max(at_first, 4))
+        started = started or first_slice(share)
+        return _in_slices(functools.partial(advance, share), *started, watch, each_step, max(at_first, 4))
 
     started = first_slice(shares[0])  # Compiles, once, before any thread starts.
     if workers == 1:

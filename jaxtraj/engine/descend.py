@@ -107,7 +107,7 @@ def _run(
     def hearing(listener: Listener | None) -> Any:
         return listener and (lambda ends: listener(_judged_on_host(problem, ends)))
 
-    watch, listener, lane_step = current_watch(), hearing(each_step), 0.0
+    watch, listener, account = current_watch(), hearing(each_step), None
     if mesh is None and not is_staged(method, problem, jobs):
         account = None if method.needs_host(problem) else account_of(method, problem, len(jobs[0]))
         if account is None or not account.should_compile(method):
@@ -118,9 +118,8 @@ def _run(
             if account and work.lane_steps:
                 account.charge(work)
             return _judged_on_host(problem, ends)
-        lane_step = account.prices.compiled_step
     watch.compiled = True
-    ends = run_compiled(method, problem, jobs, lanes, mesh, listener, lane_step)
+    ends = run_compiled(method, problem, jobs, lanes, mesh, listener, account)
     return _as_runs(ends, _compiled_judge(problem, ends.x, ends.status))
 
 

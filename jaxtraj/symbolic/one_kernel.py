@@ -20,6 +20,7 @@ from jaxtraj.base.trees import as_numbers, is_float, is_traced
 from jaxtraj.symbolic.jaxprs import bind, inner_jaxprs, read, run, shape_of, variables, while_parts
 
 _LARGEST_KERNEL = 500  # Operations. Kernels compile in parallel, and a huge one compiles slowly.
+_LARGEST_WHOLE_LOOP = 4000  # A larger one spends little of its time between kernels.
 _SMALLEST_KERNEL = 20
 _AS_KERNEL = {"xla_cpu_small_call": "true", "inlineable": "false"}
 # Anything else (a sort, a matrix product, LAPACK) may need XLA's runtime, and is left to it.
@@ -68,24 +69,26 @@ def _unchanged(*values: Any) -> Any:
     return values
 
 
-def in_one_kernel(function: Callable[[Any], Any], state: Any) -> Any:
+def in_one_kernel(function: Callable[[Any], Any], state: Any, whole: bool = False) -> Any:
     """`function(state)`. Valid only in a `compiling.compiled` function that is called outside any trace.
 
-    Under a user's own `jit`, XLA aborts the process on some such kernels.
+    Under a user's own `jit`, XLA aborts the process on some such kernels. A loop that is kept `whole` is one
+    kernel with all its turns, which is a sixth quicker and takes half as long again to compile.
     """
     if not has_kernels():
         return function(state)
     closed, shapes = jax.make_jaxpr(function, return_shape=True)(state)
-    return jax.tree.unflatten(jax.tree.structure(shapes), _evaluate(closed, *jax.tree.leaves(state)))
+    largest = _LARGEST_WHOLE_LOOP if whole else _LARGEST_KERNEL
+    return jax.tree.structure(shapes).unflatten(_evaluate(closed, *jax.tree.leaves(state), largest=largest))
 
 
-def _evaluate(closed: ClosedJaxpr, *arguments: Any) -> list[Any]:
+def _evaluate(closed: ClosedJaxpr, *arguments: Any, largest: int = _LARGEST_KERNEL) -> list[Any]:
     jaxpr = closed.jaxpr
     values = dict(zip([*jaxpr.constvars, *jaxpr.invars], [*closed.consts, *arguments]))
     last_use = {v: place for place, equation in enumerate(jaxpr.eqns) for v in variables(equation.invars)}
     last_use |= dict.fromkeys(variables(jaxpr.outvars), len(jaxpr.eqns))
     done = 0
-    for equations, is_kernel in _runs(jaxpr.eqns):
+    for equations, is_kernel in _runs(jaxpr.eqns, largest):
         done += len(equations)
         if is_kernel:
             wanted = [v for equation in equations for v in equation.outvars if last_use.get(v, -1) >= done]
@@ -95,20 +98,20 @@ def _evaluate(closed: ClosedJaxpr, *arguments: Any) -> list[Any]:
     return read(values, jaxpr.outvars)
 
 
-def _runs(equations: list[JaxprEqn]) -> Iterator[tuple[list[JaxprEqn], bool]]:
+def _runs(equations: list[JaxprEqn], largest: int) -> Iterator[tuple[list[JaxprEqn], bool]]:
     """The equations in order: runs of about equal size that become kernels, and single ones that do not."""
-    for fits, group in itertools.groupby(equations, _fits):
+    for fits, group in itertools.groupby(equations, functools.partial(_fits, largest)):
         run = list(group)
         if not fits or sum(map(_size, run)) < _SMALLEST_KERNEL:
             yield from (([equation], False) for equation in run)
             continue
         ends = np.cumsum([_size(equation) for equation in run])
-        kernels = (ends - 1) * -(-ends[-1] // _LARGEST_KERNEL) // ends[-1]
+        kernels = (ends - 1) * -(-ends[-1] // largest) // ends[-1]
         yield from (([run[i] for i in np.flatnonzero(kernels == k)], True) for k in np.unique(kernels))
 
 
-def _fits(equation: JaxprEqn) -> bool:
-    return _size(equation) <= _LARGEST_KERNEL and not _updates_in_place(equation)
+def _fits(largest: int, equation: JaxprEqn) -> bool:
+    return _size(equation) <= largest and not _updates_in_place(equation)
 
 
 def _updates_in_place(equation: JaxprEqn) -> bool:

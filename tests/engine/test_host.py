@@ -70,6 +70,15 @@ def test_equal_minima_are_chosen_alike_and_each_way_repeats_to_the_bit():
     assert_array_equal(loop.runs.x, camel(compile=True).runs.x)
 
 
+def test_a_call_with_no_choice_takes_the_code_that_another_asked_for(caplog):
+    camel = functools.partial(jt.solve, jt.problems.get("six_hump_camel"))
+    asked = camel(compile=True)
+    with jax.log_compiles():
+        later = camel()
+    assert later.stats["compiled"] and not [line for line in caplog.messages if "_advance" in line]
+    assert_array_equal(later.runs.x, asked.runs.x)
+
+
 def test_a_structure_that_is_solved_again_and_again_is_compiled():
     problem = jt.Problem(lambda x: 1e3 * (x[1] - x[0] ** 2) ** 2 + (1 - x[0]) ** 2, [-1.2, 1], upper=2)
     solve = functools.partial(jt.solve, problem, method=jt.InteriorFlow())

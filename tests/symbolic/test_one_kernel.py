@@ -8,8 +8,11 @@ from jaxtraj.symbolic.compiling import compiled
 from jaxtraj.symbolic.one_kernel import in_one_kernel, once
 
 
-@pytest.mark.parametrize(("length", "sorts"), [(10, False), (200, False), (10, True)])
-def test_a_loop_gives_the_same_result_in_one_kernel_or_several(length, sorts):
+@pytest.mark.parametrize(
+    ("length", "sorts", "whole"),
+    [(10, False, False), (200, False, False), (200, False, True), (10, True, False), (10, True, True)],
+)
+def test_a_loop_gives_the_same_result_in_one_kernel_or_several(length, sorts, whole):
     def run(x, ignored, empty):
         def turn(i, both):
             x, log = both
@@ -23,7 +26,7 @@ def test_a_loop_gives_the_same_result_in_one_kernel_or_several(length, sorts):
         )[1]
 
     arguments = (np.linspace(0, 2, 5), np.ones(5), np.zeros(0))
-    x, log = compiled(lambda *all_: in_one_kernel(lambda all_: run(*all_), all_))(*arguments)
+    x, log = compiled(lambda *all_: in_one_kernel(lambda all_: run(*all_), all_, whole))(*arguments)
     expected = arguments[0]
     for turn in range(3):
         for _ in range(length):
