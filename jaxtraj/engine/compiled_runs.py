@@ -15,7 +15,6 @@ from jax.sharding import Mesh
 
 from jaxtraj.core.flat import FlatProblem
 from jaxtraj.core.method import LocalMethod
-from jaxtraj.engine.choice import Account
 from jaxtraj.engine.control import Watch, current_watch
 from jaxtraj.engine.devices import Devices
 from jaxtraj.engine.loop import Ends, Loop, Progress
@@ -35,20 +34,21 @@ def run_compiled(
     lanes: int | None,
     mesh: Mesh | None,
     each_step: Callable[[Ends], None] | None,
-    account: Account | None,
+    lane_step: float = 0.0,
+    is_repeated: bool = False,
 ) -> Ends:
-    """Run the jobs. They have no `account` in a trace or with a `mesh`."""
+    """Run the jobs. `lane_step` estimates the seconds of one lane's step, or is 0.
+
+    A call that `is_repeated` compiles for longer, and runs sooner.
+    """
     lanes = lanes or method.lanes(problem) * (1 if jax.default_backend() == "cpu" else _ACCELERATOR_WIDENING)
     if mesh is not None:
         return _across_devices(method, problem, jobs, lanes, mesh)
-    if account is None:
+    if is_staged(method, problem, jobs):
         return _in_one_piece(method, problem, jobs, lanes)
-    seconds, lane_step = (
-        min(_SECONDS_BETWEEN_LOOKS, current_watch().seconds_left()),
-        account.prices.compiled_step,
-    )
+    seconds = min(_SECONDS_BETWEEN_LOOKS, current_watch().seconds_left())
     at_first = int(seconds / (_CAUTION * lanes * lane_step)) if lane_step and not each_step else 1
-    return _on_the_clock(method, problem, jobs, lanes, max(at_first, 1), each_step, account.is_repeated)
+    return _on_the_clock(method, problem, jobs, lanes, max(at_first, 1), each_step, is_repeated)
 
 
 def _parts(method: LocalMethod, problem: FlatProblem, bounds: Any) -> tuple[list[Any], Any, tuple[bool, ...]]:

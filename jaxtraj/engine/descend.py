@@ -107,7 +107,7 @@ def _run(
     def hearing(listener: Listener | None) -> Any:
         return listener and (lambda ends: listener(_judged_on_host(problem, ends)))
 
-    watch, listener, account = current_watch(), hearing(each_step), None
+    watch, listener, lane_step, is_repeated = current_watch(), hearing(each_step), 0.0, False
     if mesh is None and not is_staged(method, problem, jobs):
         account = None if method.needs_host(problem) else account_of(method, problem, len(jobs[0]))
         if account is None or not account.should_compile(method):
@@ -118,8 +118,9 @@ def _run(
             if account and work.lane_steps:
                 account.charge(work)
             return _judged_on_host(problem, ends)
+        lane_step, is_repeated = account.prices.compiled_step, account.is_repeated
     watch.compiled = True
-    ends = run_compiled(method, problem, jobs, lanes, mesh, listener, account)
+    ends = run_compiled(method, problem, jobs, lanes, mesh, listener, lane_step, is_repeated)
     return _as_runs(ends, _compiled_judge(problem, ends.x, ends.status))
 
 
