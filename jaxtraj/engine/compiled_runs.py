@@ -34,7 +34,7 @@ def run_compiled(
     lanes: int | None,
     mesh: Mesh | None,
     each_step: Callable[[Ends], None] | None,
-    lane_step: float = 0.0,
+    lane_step: float,
     is_repeated: bool = False,
 ) -> Ends:
     """Run the jobs. `lane_step` estimates the seconds of one lane's step, or is 0.

@@ -7,11 +7,10 @@ from typing import Any
 
 import jax
 import jax.core
-import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxtraj.base.trees import namespace
+from jaxtraj.base.trees import is_key, namespace
 from jaxtraj.core.flat import FlatProblem
 from jaxtraj.core.method import GlobalMethod, HostMethod, LocalMethod, Method
 from jaxtraj.core.problem import Problem
@@ -96,7 +95,7 @@ def as_key(key: Any) -> Array:
         return _fixed_key()
     if getattr(key, "shape", None) == (2,) and key.dtype == np.uint32:
         return jax.random.wrap_key_data(key)
-    if getattr(key, "shape", None) != () or not jnp.issubdtype(key.dtype, jax.dtypes.prng_key):
+    if not is_key(key) or key.shape != ():
         raise ValueError(f"`key` must be one JAX key, such as `jax.random.key(0)`, not {key!r}.")
     return key
 

@@ -6,11 +6,10 @@ from typing import Any
 
 import jax
 import jax.core
-import jax.numpy as jnp
 import numpy as np
 from jax.extend.core import ClosedJaxpr, Jaxpr, JaxprEqn, Literal, Var
 
-from jaxtraj.base.trees import is_traced
+from jaxtraj.base.trees import is_key, is_traced
 
 _OF_JAX = re.compile(r"/jax/_src/(nn/|numpy/|scipy/special|lax/other|lax/lax)")
 
@@ -65,7 +64,7 @@ def fingerprint(value: Any) -> Any:
     if isinstance(value, list | tuple):
         return tuple(map(fingerprint, value))
     if isinstance(value, np.ndarray | jax.Array) and not is_traced(value):
-        if jnp.issubdtype(value.dtype, jax.dtypes.prng_key):
+        if is_key(value):
             with jax.core.eval_context():
                 return value.dtype, fingerprint(jax.random.key_data(value))
         return value.shape, value.dtype, np.asarray(value).tobytes()
