@@ -123,6 +123,37 @@ def test_a_value_that_levels_out_is_no_minimum(fun, keywords):
     assert len(solution.minima) == 0 and not solution.confidence > 0
 
 
+def softplus_in_a_branch(u):
+    return jax.lax.cond(u.sum() < 1e9, jax.nn.softplus, jnp.square, u)
+
+
+@pytest.mark.parametrize(
+    ("loss", "dtype"),
+    [
+        (jax.nn.softplus, np.float64),
+        (jax.nn.softplus, np.float32),
+        (lambda u: -jax.scipy.special.log_ndtr(-u), np.float64),
+        (jax.checkpoint(jnp.exp), np.float64),
+        (lambda u: jax.lax.map(jax.nn.softplus, u), np.float64),
+        (softplus_in_a_branch, np.float64),
+    ],
+)
+def test_a_classifier_of_separable_data_has_no_minimum(loss, dtype):
+    margins = np.array([2, 1, 1, 2], dtype)
+    for x0 in (80 if dtype == np.float32 else 700, 2000):  # Just before the slope underflows, and far past.
+        solution = jt.minimize(lambda w: loss(-w * margins).sum(), dtype(x0), method=jt.InteriorFlow())
+        assert solution.status == jt.Status.plateau
+
+
+def test_a_term_that_has_underflowed_does_not_spoil_a_minimum():
+    def loss(w):
+        return jax.lax.map(jax.nn.softplus, w[0] * jnp.array([-1e4, -2, 1])).sum()
+
+    solution = jt.minimize(loss, [1.0, 1.0], method=jt.InteriorFlow())  # `w[1]` matters nowhere.
+    assert solution.success
+    assert 2 * jax.nn.sigmoid(-2 * solution.x[0]) == pytest.approx(jax.nn.sigmoid(solution.x[0]))
+
+
 @pytest.mark.parametrize("method", [jt.Auto(), jt.InteriorFlow()])
 @pytest.mark.parametrize("fun", [lambda x: 1 / x, lambda x: 1 / (x - 0.3), lambda x: -1 / x**2])
 def test_a_pole_inside_the_box_is_unbounded(fun, method):

@@ -79,10 +79,14 @@ def _saturation(problem: FlatProblem, x: Array) -> Array:
 def _is_blind(problem: FlatProblem, x: Array) -> Array:
     length = problem.continuous_lengths(x)
     hidden = (jax.grad(_saturation, 1)(problem, x) != 0) & (length > 0)
-    slope = jax.grad(problem.objective)
-    blind = hidden & (slope(x) == 0)
+
+    def is_level(x: Array) -> Array:  # One formula of a slope underflows a little before another does.
+        limits = np.finfo(x.dtype)
+        return abs(jax.grad(problem.objective)(x)) < limits.tiny / limits.eps
+
+    blind = hidden & is_level(x)
     # Moved a little, they must change no slope, and no row that is active.
     moved = problem.clip(x + jnp.where(blind, 1e-3 * probes(problem.size, x.dtype, 1)[0] * length, 0))
     rows, moved_rows = problem.values(x)[1], problem.values(moved)[1]
     active = ~problem.is_inequality | (jnp.maximum(rows, moved_rows) > 0)
-    return (blind & (slope(moved) == 0)).any() & (~active | (rows == moved_rows)).all()
+    return (blind & is_level(moved)).any() & (~active | (rows == moved_rows)).all()
