@@ -63,7 +63,8 @@ class FlatRuns:
         xp, converged = namespace(self), self.status == Status.converged
         lowest = xp.argmin(xp.where(converged, self.fun, np.inf))
         margins = xp.minimum(self.margins, xp.where(converged.any(), self.margins[lowest], 0))
-        value = xp.where(converged, self.fun, self.fun + margins)
+        # At a value of 0 there may be no margin, and a converged run must still come first.
+        value = xp.where(converged, self.fun, self.fun + xp.maximum(margins, np.finfo(self.fun.dtype).tiny))
         ties = converged & (self.fun <= self.fun[lowest] + _TIE * margins)
         return xp.where(self.status == Status.unbounded, -np.inf, xp.where(ties, self.fun[lowest], value))
 

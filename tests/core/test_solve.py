@@ -15,7 +15,7 @@ from numpy.testing import assert_allclose
 
 import jaxtraj as jt
 from jaxtraj.core.evaluation import values_at
-from jaxtraj.core.runs import bayesian_confidence
+from jaxtraj.core.runs import FlatRuns, bayesian_confidence
 from jaxtraj.core.status import RUNNING
 from jaxtraj.symbolic.hosted import hosted
 from jaxtraj.verdict import optimality
@@ -254,3 +254,9 @@ def test_a_dict_that_lacks_a_key_is_told_what_to_give():
         jt.minimize(fun, x0, integer={"n": True})
     solution = jt.minimize(fun, x0, integer={"n": True, "r": None}, lower={"n": None, "r": 0.5})
     assert solution.x["n"] == 1 and solution.x["r"] == pytest.approx(0.5)
+
+
+def test_at_a_value_of_zero_a_converged_run_still_beats_one_that_stalled():
+    zeros, status = np.zeros(2), np.array([jt.Status.stalled, jt.Status.converged], np.int32)
+    runs = FlatRuns(zeros[:, None], zeros, zeros, zeros == 0, status, np.ones(2, np.int32), {})
+    assert runs.best() == jax.jit(FlatRuns.best)(runs) == 1
