@@ -1,6 +1,7 @@
 """`certify`: a proof by branching."""
 
 import contextlib
+import dataclasses
 import time
 from typing import Any
 
@@ -76,9 +77,12 @@ def certify(
         counts = {name: np.int32(min(count, 2**31 - 1)) for name, count in prover.counts.items()}
         stats = (finder.solution or best).stats | jax.device_put(counts | history.stats(flat.dtype))
         advice = _TOO_LARGE if any(tree.is_full for tree in prover.trees) else _STUCK
-        return conclusion.with_proof(
+        best = conclusion.with_proof(
             best, problem, flat, proof, gap, advice, stats=stats, method_name="certify"
         )
+    if best.certified and conclusion.is_coarse(finder.value, proof.bound):
+        return dataclasses.replace(best, note=f"{best.note} {_ABSOLUTE}")
+    return best
 
 
 def require_provable(problem: Problem) -> None:
@@ -86,6 +90,7 @@ def require_provable(problem: Problem) -> None:
     read(problem)
 
 
+_ABSOLUTE = "That gap is absolute, as `abs(fun)` is below 1: lower `gap` for an objective in small units."
 _STUCK = (
     "No further split can close the gap. The cause may be a pole or a jump. If it is rounding, shift or "
     "rescale the problem, or raise `gap`."

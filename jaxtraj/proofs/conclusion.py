@@ -23,6 +23,7 @@ from jaxtraj.proofs.certificate.region import Region
 from jaxtraj.symbolic.hosted import hosted
 from jaxtraj.verdict.judge import judge
 
+_COARSE = 0.01
 _ONLY_TO_THE_TOLERANCE = (
     "Nothing is proven, since the constraints can be met to the tolerance but not exactly. "
     "Remove redundant ones whose data were rounded."
@@ -50,6 +51,11 @@ def key_of(generator: np.random.Generator) -> Array:
 def is_within(value: float, bound: float, gap: float) -> bool:
     """Whether a bound is within the relative gap of a finite value."""
     return bool(np.isfinite(value) and value - bound <= gap * max(1, abs(value)))
+
+
+def is_coarse(value: float, bound: float) -> bool:
+    """Whether the gap is absolute and large beside the value, so that in small units it says little."""
+    return bool(abs(value) < 1 and value - bound > _COARSE * abs(value))
 
 
 def as_runs(flat: FlatProblem, x: Any, y: Any, is_proven: bool) -> FlatRuns:

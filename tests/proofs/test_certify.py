@@ -156,3 +156,19 @@ def test_the_same_call_gives_the_same_proof(pooling):
 def test_refusals(call, error, message):
     with pytest.raises(error, match=message):
         call()
+
+
+@pytest.mark.parametrize("frequency", [3, 7, 13])
+def test_an_objective_below_the_gap_still_gets_its_best_point_and_a_warning(frequency):
+    times = np.linspace(0, 6, 12) ** 1.1
+    volts = 1e-3 * np.sin(frequency * times)
+    problem = jt.Problem(
+        lambda p: jnp.sum((p[0] * jnp.sin(p[1] * times) - volts) ** 2), lower=[0, 0], upper=[5e-3, 20]
+    )
+    solution = jt.certify(problem)
+    assert solution.certified and solution.x == pytest.approx(np.array([1e-3, frequency]))
+    assert "gap is absolute" in solution.message
+
+
+def test_a_gap_that_is_small_beside_the_value_gets_no_warning():
+    assert jt.certify(hill(0.5)).message.endswith("to a gap of 0.0001.")

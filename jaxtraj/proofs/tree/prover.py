@@ -12,7 +12,7 @@ from jaxtraj.core.scales import with_scales
 from jaxtraj.engine.control import current_watch
 from jaxtraj.proofs.certificate.region import Region
 from jaxtraj.proofs.certificate.rules import Rules
-from jaxtraj.proofs.conclusion import Proof
+from jaxtraj.proofs.conclusion import Proof, is_coarse
 from jaxtraj.proofs.finder import Finder
 from jaxtraj.proofs.quadratic.extraction import extract, flattened
 from jaxtraj.proofs.quadratic.forms import Quadratic
@@ -127,7 +127,7 @@ class Prover:
         """Do one more piece of work, if any is left that can help."""
         finder, watch, bound = self.finder, current_watch(), self.bound
         if bound >= finder.target or (finder.is_unbounded and bound == -np.inf) or watch.should_stop():
-            return self.loosen()
+            return self._search_within_the_gap() or self.loosen()
         growing = [tree for tree in self.trees if not tree.is_finished]
         is_boxed = finder.points is not None and finder.points.has_only_a_box
         due = min(self._global_searches, default=np.inf)
@@ -142,6 +142,18 @@ class Prover:
             self._plant()  # A better value may bound what was open.
         else:
             return self.loosen()
+        return True
+
+    def _search_within_the_gap(self) -> bool:
+        """Any minimum closes a coarse gap. So `Auto` looks for a better one, unless it has had a turn."""
+        finder, watch, before = self.finder, current_watch(), self.finder.value
+        is_due = self._global_searches and finder.solution is None and is_coarse(before, self.bound)
+        if not is_due or watch.should_stop():
+            return False
+        finder.search_globally(min(self._global_searches.values()), watch.seconds_left() / 4)
+        self._global_searches.clear()
+        if finder.value == before:
+            finder.solution = None  # It is within the gap, and would pass for as good as our own point.
         return True
 
     def loosen(self) -> bool:
