@@ -77,6 +77,8 @@ def descend(
         return tried
     tried = jax.device_get(tried)
     doubted = np.asarray(active) & ~has_avoided_kinks(problem, tried)
+    if count == 1:  # A kink on its way may have thrown it off, and no other start makes up for that.
+        doubted |= np.isin(tried.status, [Status.infeasible, Status.stalled, Status.max_steps])
     if best_only:  # A run that was cut short for trailing is not worth smoothing.
         doubted &= (tried.status != Status.max_steps) | (tried.steps >= plain.max_steps)
     return _with_second_tries(tried, doubted, functools.partial(run, method))

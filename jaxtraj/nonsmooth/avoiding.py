@@ -2,7 +2,7 @@
 
 A problem that `has_kinks` gets a method that smooths them. If it `is_tried_unsmoothed`, each start first runs
 without, since most end nowhere near a kink: atoms repel long before the distance between them is zero. Only a
-run that fails `has_avoided_kinks` is then run again, smoothed.
+run that fails `has_avoided_kinks`, or a lone one that gives up, is then run again, smoothed.
 """
 
 import jax.numpy as jnp

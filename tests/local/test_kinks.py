@@ -105,6 +105,24 @@ def test_an_unsmoothed_run_does_not_stand_beside_a_norm_that_is_made_of_powers()
     assert has_avoided_kinks(problem, runs).tolist() == [False, True]
 
 
+@pytest.mark.parametrize(("knots", "bow"), [(40, 0), (50, 3)])
+def test_one_start_finds_the_shortest_path_round_a_disc(knots, bow):
+    def segments(path):
+        return jnp.linalg.norm(jnp.diff(path, axis=0), axis=1)
+
+    guess = np.linspace([0, 0], [10, 0], knots)
+    guess[:, 1] = bow * np.sin(np.pi * guess[:, 0] / 10)
+    solution = jt.minimize(
+        lambda path: segments(path).sum(),
+        guess,
+        eq=lambda path: [path[0], path[-1] - np.array([10, 0])],
+        ineq=lambda path: [2 - jnp.linalg.norm(path - np.array([5, 0]), axis=1), segments(path) - 16 / knots],
+        method=jt.InteriorFlow(),
+    )
+    tangents_and_arc = 2 * np.sqrt(21) + 4 * np.arcsin(2 / 5)
+    assert solution.success and solution.fun == pytest.approx(tangents_and_arc, rel=1e-3)
+
+
 def test_kinks_that_cancel_and_jumps_are_not_minima():
     def cancelling_or_jumping(x, jump):
         return (1 - jump) * (2 * abs(x) - abs(2 * x) + 0.1 * x) + jump * jnp.where(
