@@ -325,3 +325,11 @@ def test_a_row_without_a_limit_is_named(start):
     caps, x0 = np.array([1, np.inf]), np.full(2, start)
     solution = jt.minimize(lambda x: x @ x, x0, ineq=lambda x: x - caps, method=jt.InteriorFlow())
     assert not solution.success and "`ineq[1]` is -inf" in solution.message
+
+
+def test_a_start_that_comes_back_is_not_offered_for_another_try():
+    circle = dict(eq=lambda x: x @ x - 1, method=jt.InteriorFlow(max_steps=2))
+    solution = jt.minimize(lambda x: x[0], [0.0, 1.0], **circle)
+    assert solution.status == jt.Status.max_steps and solution.x.tolist() == [0, 1]
+    assert "improved on `x0`" in solution.message
+    assert "solve again from `x`" in jt.minimize(lambda x: x[0], [0.0, 3.0], **circle).message

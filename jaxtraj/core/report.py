@@ -58,6 +58,8 @@ def message(solution: Any) -> str:
     sentence = _MESSAGES[solution.status].format(
         violated=violated or "an integer variable is not whole", undefined=(undefined or ["A derivative"])[0]
     )
+    if solution.status == Status.max_steps and solution.fun not in solution.runs.fun:
+        sentence = "The step limit came before any run improved on `x0`, so that is `x`. Raise `max_steps`."
     has_no_limit = np.isneginf(excess)  # An inequality such as `x - inf`.
     is_all_else_finite = np.isfinite([solution.fun, *rows[~has_no_limit]]).all()
     if solution.status in (Status.stalled, Status.nonfinite) and has_no_limit.any() and is_all_else_finite:
