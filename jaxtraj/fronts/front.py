@@ -31,6 +31,7 @@ class Front(eqx.Module):
         count: The real rows. With 0, no feasible point was found at which the functions are finite.
         stats: `steps`, `fun_evals`, `grad_evals`, `rounds`, `compiled`, and the `solves` that `converged`.
         cut_short: The time limit or Ctrl-C, as a `StoppedBy`, if one of them ended the search.
+        names: The name of each column of `fun`. A dict's objectives come in the sorted order of its keys.
     """
 
     x: Any
@@ -39,6 +40,7 @@ class Front(eqx.Module):
     count: Array
     stats: dict[str, Any]
     cut_short: StoppedBy | None = eqx.field(static=True, default=None)
+    names: tuple[str, ...] = eqx.field(static=True, default=())
 
     def __len__(self) -> int:
         return int(self.count)
@@ -49,7 +51,7 @@ class Front(eqx.Module):
             f"A front of {len(fun)} points" if len(fun) else "No feasible point with finite values was found"
         ]
         lines[0] += "." if self.cut_short is None else f" (stopped by {self.cut_short})."
-        lines += [f"  fun[{i}] from {f.min():.6g} to {f.max():.6g}" for i, f in enumerate(fun.T) if len(f)]
+        lines += [f"  {n} from {f.min():.6g} to {f.max():.6g}" for n, f in zip(self.names, fun.T) if len(f)]
         return "\n".join(lines)
 
 
@@ -104,4 +106,4 @@ def pareto(
     stats = {name: np.asarray(count) for name, count in objectives.stats.items()}
     stats["compiled"] = np.asarray(watch.compiled or isinstance(method, MultipleTrajectorySearch))
     x, *rest = jax.device_put((*columns, np.int32(len(found.x)), stats))
-    return Front(objectives.layout.whole(x), *rest, cut_short=watch.cut_short)
+    return Front(objectives.layout.whole(x), *rest, cut_short=watch.cut_short, names=objectives.names)

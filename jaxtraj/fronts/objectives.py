@@ -11,6 +11,7 @@ import numpy as np
 from jax import Array
 
 from jaxtraj.core.flat import FlatProblem
+from jaxtraj.core.layout import Layout
 from jaxtraj.core.method import LocalMethod
 from jaxtraj.core.problem import Problem
 from jaxtraj.core.scales import with_scales
@@ -69,11 +70,13 @@ class Objectives:
 
     def __init__(self, fun: Callable[..., Any], x0: Any, constraints: dict[str, Any], **rest: Any) -> None:
         def vector(*arguments: Any) -> Array:
-            values = jax.tree.leaves(fun(*arguments))
+            values = jax.tree.leaves(result := fun(*arguments))
             if (count := sum(map(np.size, values))) < 2:
                 raise ValueError(f"`fun` must return two or more objectives, not {count}. Use `minimize`.")
             if any(jnp.result_type(value) == np.bool_ for value in values):
                 raise TypeError("`fun` returned a comparison, which has no slope to follow.")
+            layout = Layout.of(result if isinstance(result, dict) else np.zeros(count))
+            self.names = tuple(layout.name(place, "fun") for place in range(count))
             return jnp.concatenate([jnp.ravel(value) for value in values])
 
         # The sum is traced only so that a fault in `fun` is reported under that name.

@@ -105,7 +105,7 @@ def front(front: Front, *, names: Sequence[str] | None = None, ax: Axes | None =
         raise TypeError(f"`front` must be a Front, from `pareto`, not a {type(front).__name__}.")
     fun = np.asarray(front.fun)[: len(front)]
     count = fun.shape[1]
-    names = [f"fun[{i}]" for i in range(count)] if names is None else names
+    names = front.names if names is None else names
     if len(names) != count:
         raise ValueError(f"`names` has {len(names)} entries, but {count} are needed.")
     ax = ax or pyplot.figure(figsize=(6.4, 4.8), layout="constrained").add_subplot(

@@ -169,3 +169,8 @@ def test_a_front_that_lies_on_kinks_is_reached_exactly():
 
     front = jt.pareto(fun, lower=[0, -2, -2, -2], upper=[1, 2, 2, 2], points=10)
     assert len(front) == 10 and np.abs(front.fun.sum(1) - 1).max() < 1e-5
+
+
+def test_the_objectives_of_a_dict_keep_their_names():
+    front = jt.pareto(lambda x: {"mass": x, "bend": 10 / x}, lower=1, upper=2, points=5)
+    assert front.names == ("fun['bend']", "fun['mass']") and "fun['bend'] from 5 to 10" in str(front)
