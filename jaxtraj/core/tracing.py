@@ -166,7 +166,7 @@ def _call(name: str, function: Callable[..., Any], x: Any, args: tuple[Any, ...]
         needed = "`x`, or of an array in `args`," if args else "`x`"
         raise TypeError(
             f"{title} is not a JAX function: it needs the value of {needed} while it is traced. "
-            "Use `jax.numpy` in place of `numpy` and `math` (`jnp.sin`), "
+            "Use `jax.numpy` in place of `numpy` and `math` (`jnp.sin`), arrays in place of pandas objects, "
             "and `jnp.where` or `jnp.maximum` in place of `if` and `max`. "
             f"Or leave it as it is, and pass `jt.black_box({name if label == '<lambda>' else label})`."
         ) from error
