@@ -4,6 +4,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
+import scipy.special
 from jax import lax
 from jax.scipy import linalg, signal, special, stats
 from numpy.testing import assert_allclose, assert_array_equal
@@ -189,3 +190,12 @@ def test_a_function_compiles_once_that_would_have_paid(compilations, monkeypatch
 
 def test_inside_a_trace_it_is_a_jax_function():
     assert jax.grad(hosted(lambda x: x**3))(2.0) == 12
+
+
+@pytest.mark.parametrize("order", [0, 1, 2])
+def test_polygamma_is_right_far_below_zero(order):
+    points = np.array([2.5, -0.3, -7.75, -1e13 + 0.25])
+    found = hosted(lambda x: jax.scipy.special.polygamma(order, x))(points)
+    np.testing.assert_allclose(found[:3], scipy.special.polygamma(order, points[:3]), rtol=1e-12)
+    # By reflection: ψ(x) = ψ(1 - x) - π cot πx, and the derivatives of that.
+    assert found[3] == pytest.approx([np.log(1e13) - np.pi, 2 * np.pi**2, -4 * np.pi**3][order])

@@ -74,6 +74,20 @@ def _special(equation: JaxprEqn) -> Function:
     return lambda *operands: np.asarray(function(*operands), dtype)
 
 
+def _polygamma(equation: JaxprEqn) -> Function:
+    """By reflection below zero, where SciPy takes a step for each whole number that it passes."""
+    direct = _special(equation)
+
+    def polygamma(order: Any, a: Any) -> Any:
+        if not np.any(a < 0):
+            return direct(order, a)
+        part, sign = a - np.floor(a), 2 * (order % 2) - 1
+        mirrored = sign * (direct(order, 1 - part) - direct(order, 1 + abs(a)))
+        return direct(order, np.where(a < 0, part, a)) + np.where(a < 0, mirrored, 0)
+
+    return polygamma
+
+
 def _in_result_type(ufunc: np.ufunc) -> NumpyRule:
     def rule(equation: JaxprEqn) -> Function:
         dtype = dtype_of(equation.outvars[0])
@@ -128,6 +142,7 @@ def _select(equation: JaxprEqn) -> Function:
 RULES: dict[str, NumpyRule] = {
     **{name: plainly(function) for name, function in _FUNCTIONS.items()},
     **dict.fromkeys(_IN_SCIPY, _special),
+    "polygamma": _polygamma,
     "mul": _in_result_type(np.multiply),
     "pow": _in_result_type(np.power),
     "div": _divide,
