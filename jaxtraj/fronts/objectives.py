@@ -68,6 +68,8 @@ _measure_all = hosted(jax.vmap(measure, (None, None, 0)))
 class Objectives:
     """The traced functions, and a count of the work done on them."""
 
+    names: tuple[str, ...]  # Of the objectives, as tracing finds them.
+
     def __init__(self, fun: Callable[..., Any], x0: Any, constraints: dict[str, Any], **rest: Any) -> None:
         def vector(*arguments: Any) -> Array:
             values = jax.tree.leaves(result := fun(*arguments))
