@@ -333,3 +333,9 @@ def test_a_start_that_comes_back_is_not_offered_for_another_try():
     assert solution.status == jt.Status.max_steps and solution.x.tolist() == [0, 1]
     assert "improved on `x0`" in solution.message
     assert "solve again from `x`" in jt.minimize(lambda x: x[0], [0.0, 3.0], **circle).message
+
+
+@pytest.mark.parametrize("keywords", [dict(lower=0), dict(ineq=lambda x: -x)], ids=["bound", "row"])
+def test_a_start_on_a_minimum_of_value_zero_converges(keywords):
+    solution = jt.minimize(lambda x: x @ x, [0.0, 0.0], **keywords)
+    assert solution.success and solution.fun < 1e-9

@@ -20,7 +20,7 @@ from jaxtraj.symbolic.compiling import compiled, constant, light
 from jaxtraj.symbolic.kinks.sites import survey
 from jaxtraj.symbolic.tape import tape_of
 from jaxtraj.verdict import multipliers
-from jaxtraj.verdict.judge import is_feasible
+from jaxtraj.verdict.judge import is_feasible, margin_between
 from jaxtraj.verdict.minima import distinct
 from jaxtraj.verdict.sensitivity import with_derivatives
 
@@ -85,15 +85,20 @@ def _or_the_start(problem: FlatProblem, best: FlatRuns) -> FlatRuns:
     xp = namespace(problem, best)
     if problem.x0 is None:
         return best
-    fun, rows = values_at(problem, problem.clip(problem.x0))
-    is_better = xp.isfinite(fun) & ((fun < best.fun - best.margins) | ~best.feasible)
+    x0 = problem.clip(problem.x0)
+    fun, rows = values_at(problem, x0)
+    margin = margin_between(problem, x0, fun, best)
+    is_better = xp.isfinite(fun) & ((fun < best.fun - margin) | ~best.feasible)
     is_better &= (best.status != Status.unbounded) & (best.status != Status.invalid)
+    # A run from a minimum of value zero ends a tolerance away, which no margin relative to the value covers.
+    is_near = (abs(x0 - best.x) <= xp.sqrt(problem.tolerances.optimality) * problem.lengths(x0)).all()
+    is_better &= ~((best.status == Status.converged) & is_near & (abs(fun) <= best.fun - fun))
     if xp is np and not is_better:
         return best
     # These describe the point that is dropped. Any other says why the search failed, which is still true.
     of_the_point = np.array([Status.converged, Status.infeasible, Status.plateau, Status.nonfinite], np.int32)
     start = best.replace(
-        x=problem.clip(problem.x0),
+        x=x0,
         fun=fun,
         violation=problem.violation(problem.x0, rows),
         feasible=np.True_,

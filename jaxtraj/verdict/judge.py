@@ -12,15 +12,19 @@ import numpy as np
 from jaxtraj.base.trees import Array, is_traced, namespace
 from jaxtraj.core.evaluation import at_points, values_at
 from jaxtraj.core.flat import FlatProblem
-from jaxtraj.core.runs import value_margin
+from jaxtraj.core.runs import FlatRuns, value_margin
+from jaxtraj.core.starts import centre
 from jaxtraj.core.status import Status
-from jaxtraj.verdict.optimality import probes, rounding
+from jaxtraj.symbolic.cancellation import has_log_gammas, rounding_of_log_gammas
+from jaxtraj.verdict.optimality import is_very_low, probes, rounding
 from jaxtraj.verdict.plateaus import along_the_ray, has_underflowed, is_at_a_pole, points_ahead
 
 # A move, in lengths, and how many times its effect is no gain. So short a one leaves out most of the
 # curvature.
 _NO_GAIN = {"float32": (1e-5, 10), "float64": (1e-9, 1e3)}
 _TOUCHING = 1e-8  # In lengths: a point this near a bound is as good as on it.
+
+_OUTGROWN = 1e3  # Times the rounding at the start, which tells it from that of a value near zero.
 
 
 class Verdict(NamedTuple):
@@ -53,12 +57,16 @@ def judge(problem: FlatProblem, x: Array, claim: Array) -> Verdict:
     """The verdict on each point. `claim` is the status that the method gave it."""
     xp, (ran_off, points) = namespace(problem, x, claim), _points_to_evaluate(problem, x, claim)
     (fun, on, beside, first, second), rows = values_at(problem, points)
+    if has_log_gammas(problem.functions.program):
+        is_lost = _is_lost_in_rounding(problem, x, fun) & (claim != Status.not_run)
+        fun, claim = xp.where(is_lost, np.nan, fun), xp.where(is_lost, Status.nonfinite, claim)
     violation, violation_on = problem.violation(points[:2], rows[:2])
-    margin = value_margin(fun) + _NO_GAIN[x.dtype.name][1] * xp.nan_to_num(abs(beside - fun), posinf=0.0)
     feasible = is_feasible(problem, x, rows[0])
 
     status = xp.where(~feasible & (claim == Status.converged), Status.stalled, claim)
     status = xp.where(feasible & (claim == Status.infeasible), Status.stalled, status)
+    # The method may have followed a stand-in, such as a smoothing, that fell where the function does not.
+    status = xp.where((claim == Status.unbounded) & ~ran_off & ~is_very_low(fun), Status.diverged, status)
     followed = ran_off & (feasible | (claim == Status.unbounded))
     status = xp.where(followed, along_the_ray(problem, status, fun, first, second), status)
     # Beside a pole, as of log(x) at 0, the curvature is so large that any slope passes for rounding.
@@ -80,8 +88,44 @@ def judge(problem: FlatProblem, x: Array, claim: Array) -> Verdict:
         # Far along a ray to infinity, rounding alone violates the rows.
         ran & valid & ((feasible & finite) | (status == Status.unbounded)),
         xp.where(ran, xp.where(valid, status, Status.invalid), claim).astype(np.int32),
-        xp.where(finite & ~at_pole, margin, 0).astype(fun.dtype),
+        xp.where(finite & ~at_pole, _margin_of(fun, beside), 0).astype(fun.dtype),
     )
+
+
+def margin_between(problem: FlatProblem, x: Array, fun: Array, run: FlatRuns) -> Array:
+    """How far the value `fun`, at one point `x`, must lie below a run's to be better.
+
+    That is the run's margin. But where a tiny move doubles the value, as in a spike, the margin can cover
+    any value at all. Then the point's own counts, unless its value is as near to zero.
+    """
+    xp, factor = namespace(problem, x, run), _NO_GAIN[x.dtype.name][1]
+    is_spike = (run.margins > factor * abs(run.fun)) & (fun < run.fun)
+    if xp is np and not is_spike:
+        return run.margins
+    own = _margin_of(fun, values_at(problem, _point_beside(problem, x))[0])
+    return xp.where(is_spike & (own < factor * abs(fun)), xp.minimum(own, run.margins), run.margins)
+
+
+def _point_beside(problem: FlatProblem, x: Array) -> Array:
+    """A point so near to each that it counts as the same."""
+    shares = _NO_GAIN[x.dtype.name][0] * abs(probes(problem.size, x.dtype, 1)[0])
+    return (x + problem.inwards(x, shares * problem.lengths(x) * ~problem.is_integer)).astype(x.dtype)
+
+
+def _margin_of(fun: Array, beside: Array) -> Array:
+    """A `Verdict`'s margin, from the values at a point and at its `_point_beside`."""
+    change = namespace(fun, beside).nan_to_num(abs(beside - fun), posinf=0.0)
+    return value_margin(fun) + _NO_GAIN[fun.dtype.name][1] * change
+
+
+def _is_lost_in_rounding(problem: FlatProblem, x: Array, fun: Array) -> Array:
+    """Where the value's terms have outgrown it, so that a search would take their rounding for a gain."""
+    noise, at_first = (at_points(_rounding, problem, points) for points in (x, centre(problem)))
+    return (noise > value_margin(fun)) & (noise > _OUTGROWN * at_first)
+
+
+def _rounding(problem: FlatProblem, x: Array) -> Array:
+    return rounding_of_log_gammas(problem.functions, x)
 
 
 def _points_to_evaluate(problem: FlatProblem, x: Array, claim: Array) -> tuple[Array, Array]:
@@ -95,10 +139,9 @@ def _points_to_evaluate(problem: FlatProblem, x: Array, claim: Array) -> tuple[A
     reach = max(100 * rounding(x.dtype), _TOUCHING) * length
     on = xp.where(x - problem.lower < reach, problem.lower, x)
     on = xp.where(problem.upper - x < reach, problem.upper, on)
-    step = _NO_GAIN[x.dtype.name][0] * abs(probes(problem.size, x.dtype, 1)[0]) * length * ~problem.is_integer
     ran_off, ahead = points_ahead(problem, x, claim)
     others = xp.where(ran_off[..., None], ahead, xp.stack([x + 3 * (x - on), on + (x - on) / 4]))
-    return ran_off, xp.concatenate([xp.stack([x, on, x + problem.inwards(x, step)]), others]).astype(x.dtype)
+    return ran_off, xp.concatenate([xp.stack([x, on, _point_beside(problem, x)]), others]).astype(x.dtype)
 
 
 def _is_well_stated(problem: FlatProblem) -> Array:

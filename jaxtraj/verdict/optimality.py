@@ -31,8 +31,8 @@ from jaxtraj.symbolic.vectors import most, total
 
 # The shares of the variation that count where the value is 0.
 _LEAST_FOR_SLOPES, _LEAST_FOR_GAPS = 1e-2, 1e-3
-# A distance that is far and one that is farther, in reaches, and a value that is low.
-_ESCAPES = {"float32": (1e12, 1e15, -1e30), "float64": (1e20, 1e40, -1e100)}
+_FAR_AND_FARTHER = {"float32": (1e12, 1e15), "float64": (1e20, 1e40)}  # In reaches.
+_VERY_LOW = {"float32": -1e30, "float64": -1e100}
 
 
 @functools.lru_cache(maxsize=64)
@@ -149,7 +149,7 @@ def has_escaped(
     that cancel can explain.
     """
     xp = namespace(x, fun, lower, upper, reach)
-    far, farther, low = _ESCAPES[x.dtype.name]
+    far, farther = _FAR_AND_FARTHER[x.dtype.name]
     distance = most(xp.where(xp.where(x > 0, upper == np.inf, lower == -np.inf), abs(x) / reach, 0))
     is_far = distance > far
     if gradient is not None and (xp is jnp or is_far.any()):
@@ -158,4 +158,9 @@ def has_escaped(
         # A value far above its terms is mostly a constant, as in 1e6 - log(x), or its minimum is further on.
         has_fallen = (fun < -noise) | ((fun > noise) & ((fun < 1e3 * terms) | (distance > farther)))
         is_far &= (total(gradient * x) < -noise) & has_fallen
-    return is_far | (fun < low)
+    return is_far | is_very_low(fun)
+
+
+def is_very_low(fun: Array) -> Array:
+    """Whether a value alone suggests that there is no lower bound."""
+    return fun < _VERY_LOW[fun.dtype.name]

@@ -1,0 +1,53 @@
+"""Far from the data a likelihood is all rounding, or a spike. A global search must not stay there."""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+import scipy.stats
+from jax.scipy import stats
+
+import jaxtraj as jt
+from jaxtraj.verdict.judge import judge
+
+HEAVY_TAILED = 1 + 2 * np.random.default_rng(0).standard_t(3, 40)
+
+
+def student(p):
+    return -stats.t.logpdf(HEAVY_TAILED, jnp.exp(p[0]), p[1], jnp.exp(p[2])).sum()
+
+
+def test_the_rounding_of_huge_log_gammas_is_no_gain():
+    solution = jt.minimize(student, [1.0, 0.0, 0.0])
+    fitted = scipy.stats.t.fit(HEAVY_TAILED)
+    assert solution.success and solution.fun == pytest.approx(scipy.stats.t.nnlf(fitted, HEAVY_TAILED))
+
+
+@pytest.mark.parametrize("transform", [lambda function: function, jax.jit], ids=["host", "jit"])
+def test_a_value_that_is_lost_in_rounding_supports_no_claim(transform):
+    problem = jt.Problem(student, [1.0, 0.0, 0.0]).flatten()
+    points = np.array([[10.0, 1, 1], [37, 1, 1], [60, 1, 1], [60, 1, 1]])
+    claims = np.array(
+        [jt.Status.stalled, jt.Status.converged, jt.Status.unbounded, jt.Status.not_run], np.int32
+    )
+    found = transform(judge)(problem, points, claims).status
+    assert [str(jt.Status(each)) for each in found] == ["stalled", "nonfinite", "nonfinite", "not_run"]
+
+
+def test_a_root_of_log_gamma_is_not_lost_in_rounding():
+    solution = jt.minimize(lambda x: (jax.lax.lgamma(x) - np.log(24)) ** 2, 3.0, lower=2, upper=9)
+    assert solution.success and solution.x == pytest.approx(5)
+
+
+def test_a_claim_of_no_lower_bound_needs_a_low_value_or_a_far_point():
+    problem = jt.Problem(lambda x: -jnp.exp(x), 0.0).flatten()
+    found = judge(problem, np.array([[3.0], [300]]), np.full(2, jt.Status.unbounded, np.int32)).status
+    assert found.tolist() == [jt.Status.diverged, jt.Status.unbounded]
+
+
+def test_a_collapsed_variance_that_is_worse_than_the_start_is_no_success():
+    def misfit(p):
+        return -stats.norm.logpdf(np.full(5, 2.5), p[0], jax.nn.softplus(p[1])).sum()
+
+    solution = jt.minimize(misfit, [0.0, 0.0])
+    assert not solution.success and solution.fun <= misfit(np.zeros(2)) + 1e-9
