@@ -70,7 +70,7 @@ def _size(equation: JaxprEqn, operands: list[Any], dtype: Any) -> Any:
         return lax.switch(operands[0], branches)
     if not (inner := called(equation, operands)):
         return 0
-    body, operands = inner[0], list(inner[1])
+    body, operands = inner[0], list(map(jnp.asarray, inner[1]))
     if not name.startswith("custom_"):
         return within(body, *operands)[1]
     # The body of a function with derivatives of its own, such as `logaddexp`, may have none.

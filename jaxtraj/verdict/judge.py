@@ -23,7 +23,6 @@ from jaxtraj.verdict.plateaus import along_the_ray, has_underflowed, is_at_a_pol
 # curvature.
 _NO_GAIN = {"float32": (1e-5, 10), "float64": (1e-9, 1e3)}
 _TOUCHING = 1e-8  # In lengths: a point this near a bound is as good as on it.
-
 _OUTGROWN = 1e3  # Times the rounding at the start, which tells it from that of a value near zero.
 
 
