@@ -2,7 +2,7 @@
 
 import dataclasses
 import functools
-from collections.abc import Callable, Hashable, Iterable, Sequence
+from collections.abc import Callable, Container, Hashable, Iterable, Sequence
 from typing import Any
 
 import jax
@@ -71,11 +71,11 @@ class Program:
     def __repr__(self) -> str:
         return f"Program({len(self.equations)} equations)"
 
-    def dependents(self, sources: Iterable[Var]) -> set[Var]:
-        """The variables that depend on `sources`, themselves included."""
+    def dependents(self, sources: Iterable[Var], unless: Container[str] = ()) -> set[Var]:
+        """The variables that depend on `sources`, themselves included, `unless` only by those operations."""
         reached = set(sources)
         for equation in self.equations:
-            if not reached.isdisjoint(variables(equation.invars)):
+            if not reached.isdisjoint(variables(equation.invars)) and equation.primitive.name not in unless:
                 reached.update(equation.outvars)
         return reached
 

@@ -123,6 +123,16 @@ def test_one_start_finds_the_shortest_path_round_a_disc(knots, bow):
     assert solution.success and solution.fun == pytest.approx(tangents_and_arc, rel=1e-3)
 
 
+def test_a_fit_through_a_matrix_exponential_keeps_its_count_of_squarings_whole():
+    def transition(p):
+        return jax.scipy.linalg.expm(jnp.array([[-jnp.exp(p[0]), p[1]], [0, -1]]))
+
+    rate = np.exp(0.3)
+    seen = np.array([[np.exp(-rate), 0.5 * (np.exp(-1) - np.exp(-rate)) / (rate - 1)], [0, np.exp(-1)]])
+    fit = jt.minimize(lambda p: jnp.sum((transition(p) - seen) ** 2), [0.1, 0.1], method=jt.InteriorFlow())
+    assert fit.success and fit.x == pytest.approx(np.array([0.3, 0.5]), abs=1e-6)
+
+
 def test_kinks_that_cancel_and_jumps_are_not_minima():
     def cancelling_or_jumping(x, jump):
         return (1 - jump) * (2 * abs(x) - abs(2 * x) + 0.1 * x) + jump * jnp.where(

@@ -16,7 +16,8 @@ from jaxtraj.symbolic.kinks.forms import Rule, Site, Steps, only_clips, rule_for
 from jaxtraj.symbolic.kinks.patterns import COMPARISONS, Patterns
 from jaxtraj.symbolic.program import Program, Traced
 
-_JUMPS = {"floor", "ceil", "round", "sign", "rem", "argmax", "argmin", *COMPARISONS}
+_STAIRS = {"floor", "ceil", "round", "sign"}
+_JUMPS = {*_STAIRS, "rem", "argmax", "argmin", *COMPARISONS}
 _KINKS = {"abs", "max", "min", "clamp", "reduce_max", "reduce_min", "sort", "top_k"}
 _KINKS |= {"cummax", "cummin", "reduce_window_max", "reduce_window_min", "scatter-max", "scatter-min"}
 
@@ -111,6 +112,8 @@ def _rules(program: Program) -> tuple[dict[int, Rule], bool]:
     """A rule for each kink whose slope reaches an output, and whether there are switches."""
     patterns, rules, has_switches = Patterns(program), {}, False
     sloped = set(variables(program.outputs))
+    # What varies only by stairs has no kink. It may be a count, as in `expm`, which smoothing would spoil.
+    gliding = program.dependents(program.inputs[:1], unless=_STAIRS)
     for equation in reversed(program.equations):
         name, inputs = equation.primitive.name, equation.invars
         if not any(map(patterns.varies, inputs)):
@@ -119,7 +122,7 @@ def _rules(program: Program) -> tuple[dict[int, Rule], bool]:
         has_switches |= name in _JUMPS or to_whole or (name == "sort" and len(inputs) > 1)
         if name == "stop_gradient" or sloped.isdisjoint(equation.outvars):
             continue
-        if rule := rule_for(equation, patterns):
+        if not gliding.isdisjoint(variables(inputs)) and (rule := rule_for(equation, patterns)):
             rules[id(equation)] = rule
         elif name != "abs":
             has_switches |= _hides_kinks(equation)
