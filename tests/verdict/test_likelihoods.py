@@ -51,3 +51,20 @@ def test_a_collapsed_variance_that_is_worse_than_the_start_is_no_success():
 
     solution = jt.minimize(misfit, [0.0, 0.0])
     assert not solution.success and solution.fun <= misfit(np.zeros(2)) + 1e-9
+
+
+@pytest.mark.parametrize(
+    ("ours", "scipys"),
+    [
+        (
+            lambda t, a, b: stats.gamma.cdf(t, a, scale=1 / b),
+            lambda t: scipy.stats.gamma.cdf(t, 2, scale=1 / 3),
+        ),
+        (stats.beta.cdf, lambda t: scipy.stats.beta.cdf(t, 2, 3)),
+    ],
+    ids=["gamma", "beta"],
+)
+def test_a_shape_is_fitted_though_jax_lacks_derivatives_in_it(ours, scipys):
+    t = np.linspace(0.1, 0.9, 9)
+    fit = jt.minimize(lambda p: jnp.sum((ours(t, *p) - scipys(t)) ** 2), lower=[0.5, 0.5], upper=9)
+    assert fit.success and fit.x == pytest.approx(np.array([2, 3]), rel=1e-4)

@@ -25,12 +25,14 @@ from jaxtraj.symbolic.program import Program, Traced, trace
 _CALLBACKS = frozenset({"pure_callback", "io_callback", "ffi_call", opaque_p.name})
 _ONE_MODE = frozenset({"while", "custom_vjp_call"})
 _WITH_RULES = frozenset({"custom_jvp_call", "custom_linear_solve"})  # Their loops are never differentiated.
+# JAX has no second derivative, or none at all, in so many first operands: the shapes of a law.
+_SHAPES = {"igamma": 1, "igammac": 1, "regularized_incomplete_beta": 2}
 _LARGEST_JACOBIAN = 2**20
 
 
 def with_parts(functions: Traced, frame: Callable[[], Any]) -> Traced:
     """The same function with every mode of differentiation. One with nothing opaque comes back as it is."""
-    if functions.program.operations.isdisjoint(_CALLBACKS | _ONE_MODE):
+    if functions.program.operations.isdisjoint([*_CALLBACKS, *_ONE_MODE, *_SHAPES]):
         return functions
     rebuilt = _rebuilt(functions.program)
     return functions if rebuilt is None else rebuilt.given(frame(), functions.scalars, *functions.arrays)
@@ -87,7 +89,8 @@ def _chains(program: Program) -> list[list[JaxprEqn]]:
     """The opaque equations that depend on `x`, in groups of which none feeds another."""
     varying, chains = program.dependents(program.inputs), []
     for equation in reversed(program.equations):
-        if not varying.isdisjoint(equation.outvars) and _is_opaque(equation):
+        shapes = variables(equation.invars[: _SHAPES.get(equation.primitive.name, 0)])
+        if not varying.isdisjoint(equation.outvars if _is_opaque(equation) else shapes):
             reached = program.dependents(equation.outvars)
             fed = [any(not reached.isdisjoint(later.outvars) for later in chain) for chain in chains]
             joined = [later for chain, is_fed in zip(chains, fed) if is_fed for later in chain]
