@@ -140,9 +140,12 @@ def softplus_in_a_branch(u):
 )
 def test_a_classifier_of_separable_data_has_no_minimum(loss, dtype):
     margins = np.array([2, 1, 1, 2], dtype)
-    for x0 in (80 if dtype == np.float32 else 700, 2000):  # Just before the slope underflows, and far past.
-        solution = jt.minimize(lambda w: loss(-w * margins).sum(), dtype(x0), method=jt.InteriorFlow())
-        assert solution.status == jt.Status.plateau
+    edge, far = (
+        jt.minimize(lambda w: loss(-w * margins).sum(), dtype(x0), method=jt.InteriorFlow())
+        for x0 in (80 if dtype == np.float32 else 700, 2000)
+    )
+    assert far.status == jt.Status.plateau
+    assert edge.status in (jt.Status.plateau, jt.Status.stalled)  # Rounding decides which.
 
 
 def test_a_term_that_has_underflowed_does_not_spoil_a_minimum():

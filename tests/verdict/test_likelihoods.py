@@ -13,12 +13,15 @@ from jaxtraj.verdict.judge import judge
 HEAVY_TAILED = 1 + 2 * np.random.default_rng(0).standard_t(3, 40)
 
 
-def student(p):
-    return -stats.t.logpdf(HEAVY_TAILED, jnp.exp(p[0]), p[1], jnp.exp(p[2])).sum()
+def student(p):  # The textbook's formula. Later releases of JAX have one that does not cancel.
+    df, z = jnp.exp(p[0]), (HEAVY_TAILED - p[1]) / jnp.exp(p[2])
+    constant = jax.lax.lgamma(df / 2) + jnp.log(np.pi * df) / 2 + p[2] - jax.lax.lgamma((df + 1) / 2)
+    return jnp.sum(constant + (df + 1) / 2 * jnp.log1p(z**2 / df))
 
 
 def test_the_rounding_of_huge_log_gammas_is_no_gain():
-    solution = jt.minimize(student, [1.0, 0.0, 0.0])
+    # With very few degrees of freedom, a spike on one datum would be truly unbounded.
+    solution = jt.minimize(student, [1.0, 0.0, 0.0], lower=[0, None, None])
     fitted = scipy.stats.t.fit(HEAVY_TAILED)
     assert solution.success and solution.fun == pytest.approx(scipy.stats.t.nnlf(fitted, HEAVY_TAILED))
 
@@ -31,7 +34,12 @@ def test_a_value_that_is_lost_in_rounding_supports_no_claim(transform):
         [jt.Status.stalled, jt.Status.converged, jt.Status.unbounded, jt.Status.not_run], np.int32
     )
     found = transform(judge)(problem, points, claims).status
-    assert [str(jt.Status(each)) for each in found] == ["stalled", "nonfinite", "nonfinite", "not_run"]
+    assert [str(jt.Status(each)) for each in found.tolist()] == [
+        "stalled",
+        "nonfinite",
+        "nonfinite",
+        "not_run",
+    ]
 
 
 def test_a_root_of_log_gamma_is_not_lost_in_rounding():
