@@ -23,7 +23,7 @@ from jaxtraj.proofs.certificate.region import Region
 from jaxtraj.symbolic.hosted import hosted
 from jaxtraj.verdict.judge import judge
 
-_COARSE = 0.01
+_COARSE = 0.01  # Of the value: a wider gap may hide a clearly better minimum.
 _ONLY_TO_THE_TOLERANCE = (
     "Nothing is proven, since the constraints can be met to the tolerance but not exactly. "
     "Remove redundant ones whose data were rounded."

@@ -37,8 +37,6 @@ def rounding_of_log_gammas(functions: Traced, x: Array) -> Array:
 
 
 def _results(program: Program) -> list[Var]:
-    varying, equations = (
-        program.dependents(program.inputs[:1]),
-        needed(program.equations, program.outputs[:1]),
-    )
+    varying = program.dependents(program.inputs[:1])
+    equations = needed(program.equations, program.outputs[:1])
     return [e.outvars[0] for e in equations if e.primitive.name == "lgamma" and e.outvars[0] in varying]
