@@ -7,14 +7,14 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array, lax
+from jax import lax
 from jax.scipy.special import entr
 from scipy import special
 
+from jaxtraj.backend.compiling import compiled
 from jaxtraj.base.options import require_count, require_number
-from jaxtraj.base.trees import is_traced, namespace
+from jaxtraj.base.trees import Array, is_traced, namespace
 from jaxtraj.engine.solve import as_key
-from jaxtraj.symbolic.compiling import compiled
 
 _MOST_CLASSES = 12  # Of counts of hits, when looking ahead. A stronger source has several counts in a class.
 _MOST_CELLS = 2**20

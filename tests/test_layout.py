@@ -11,7 +11,8 @@ from pathlib import Path
 import jaxtraj as jt
 
 PACKAGE = Path(jt.__file__).parent
-ORDER = ["base", "symbolic", "optim", "core", "verdict", "nonsmooth", "engine", "local", "search", "proofs"]
+ORDER = ["base", "backend", "symbolic", "expressions", "linalg", "optim", "core", "verdict", "nonsmooth"]
+ORDER += ["engine", "local", "relaxations", "search", "proofs"]
 ORDER += ["api", "equations", "fronts", "infotaxis", "formats", "problems", "plot", "scipy", "cli"]
 FILES = {
     ".".join(path.relative_to(PACKAGE.parent).with_suffix("").parts).removesuffix(".__init__"): ast.parse(
@@ -47,9 +48,9 @@ def test_no_files_import_each_other_in_a_circle():
     assert set(order) == set(INSIDE)
 
 
-def test_only_symbolic_reads_jaxprs():
+def test_only_the_lowest_packages_read_jaxprs():
     for name, tree in FILES.items():
-        if name.startswith("jaxtraj.symbolic"):
+        if name in INSIDE and ORDER.index(name.split(".")[1]) <= ORDER.index("expressions"):
             continue
         for node in ast.walk(tree):
             if isinstance(node, ast.Import | ast.ImportFrom):

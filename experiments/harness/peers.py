@@ -20,7 +20,7 @@ import scipy.optimize
 
 from jaxtraj import Problem
 from jaxtraj.core.flat import FlatProblem
-from jaxtraj.symbolic.tape import Tape, tape_of
+from jaxtraj.expressions.tape import Tape, tape_of
 
 os.environ["OMP_NUM_THREADS"] = os.environ["OPENBLAS_NUM_THREADS"] = "1"  # Read when IPOPT's libraries load.
 os.environ["RUST_LOG"] = "off"  # POUNCE logs whatever its `print_level`.

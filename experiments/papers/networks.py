@@ -17,7 +17,7 @@ import optax
 from experiments.harness import common, network_tasks
 from experiments.harness.network_tasks import Network, Rows
 from jaxtraj import optim
-from jaxtraj.symbolic.compiling import compiled
+from jaxtraj.backend.compiling import compiled
 
 SEEDS, BUDGET, GOAL = 10, 1000, 0.01
 GRID = np.float32([0.003, 0.01, 0.03, 0.1, 0.3, 1, 3, 10])

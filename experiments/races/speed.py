@@ -13,9 +13,9 @@ from experiments.harness import common, peers
 from experiments.harness.common import geometric_mean, peak_megabytes, publish, table, timed
 from experiments.harness.minlplib import Model, models
 from experiments.harness.workers import apart, new_process, run_jobs
+from jaxtraj.base.jaxprs import inner_jaxprs
 from jaxtraj.core.batch import Batch
 from jaxtraj.core.starts import spread
-from jaxtraj.symbolic.jaxprs import inner_jaxprs
 
 CEC = ["g01", "g04", "g05", "g06", "g07", "g09", "g10", "g13", "g18", "g23"]
 SOLVERS = ["jaxtraj", "IPOPT", "POUNCE", "SLSQP"]

@@ -8,9 +8,9 @@ from typing import Any
 
 import jax
 import numpy as np
-from jax import Array, lax
+from jax import lax
 
-from jaxtraj.base.trees import namespace
+from jaxtraj.base.trees import Array, namespace
 
 _GOLDEN = np.uint32(0x9E3779B9)
 

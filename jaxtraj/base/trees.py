@@ -1,6 +1,7 @@
 """Questions about arrays and pytrees, and choices between them."""
 
 from collections.abc import Callable
+from types import ModuleType
 from typing import Any, TypeVar
 
 import jax
@@ -9,8 +10,14 @@ import jax.numpy as jnp
 import numpy as np
 
 State = TypeVar("State")
-Array = Any
+Array = np.ndarray | jax.Array
 """A NumPy array on the host, and a JAX one in a trace. Code on `xp` cannot say which."""
+Scalar = float | np.generic | Array
+"""One number, which may be traced."""
+Namespace = ModuleType
+"""`numpy` or `jax.numpy`, known as `xp`."""
+PyTree = Any
+"""A tree of arrays whose structure the caller chooses, such as a user's variables. No type can say more."""
 
 
 def is_array(value: Any) -> bool:
@@ -44,7 +51,7 @@ def is_traced(tree: Any) -> bool:
     return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(tree))
 
 
-def namespace(*values: Any) -> Any:
+def namespace(*values: PyTree) -> Namespace:
     """NumPy where every value is known, since each eager JAX operation would compile."""
     for value in values:  # This is called many times in each step on the host.
         if type(value) is not np.ndarray and is_traced(value):

@@ -7,10 +7,10 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from jaxtraj.backend.compiling import join, split
 from jaxtraj.base.trees import namespace
 from jaxtraj.core.evaluation import host_tape, known_again, map_on_host
 from jaxtraj.core.flat import FlatProblem, Tolerances
-from jaxtraj.symbolic.compiling import join, split
 
 
 class Limits(NamedTuple):

@@ -8,15 +8,15 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from jaxtraj.base.caches import cached_while_alive
 from jaxtraj.base.trees import Array, is_traced, namespace
 from jaxtraj.core.flat import FlatProblem
 from jaxtraj.core.slopes import jacobian_of, with_finite_slopes
 from jaxtraj.core.sparse import is_sparse
-from jaxtraj.symbolic.caches import cached_while_alive
+from jaxtraj.expressions.table import Tables, tables_of
+from jaxtraj.expressions.tape import tape_of
 from jaxtraj.symbolic.hosted import evaluate_on_host, hosted
 from jaxtraj.symbolic.program import Traced
-from jaxtraj.symbolic.table import Tables, tables_of
-from jaxtraj.symbolic.tape import tape_of
 
 _NUMBERS_A_CALL = 2**19  # More spreads the cost of a call, and wastes more on padding.
 _MOST_TRACED_POINTS, _MOST_TRACED_NUMBERS = 2**14, 2**24  # Of one `vmap`, to bound its memory.

@@ -191,7 +191,7 @@ class GlobalMethod(Method):
     """Proposes points, and hands them to its `local` method.
 
     `search` is plain Python over `engine.descend.descend`, `engine.control` and pieces that are
-    `symbolic.compiling.compiled`.
+    `backend.compiling.compiled`.
     """
 
     is_compiled: ClassVar[bool] = True

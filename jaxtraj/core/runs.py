@@ -6,9 +6,8 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
 
-from jaxtraj.base.trees import namespace
+from jaxtraj.base.trees import Array, namespace
 from jaxtraj.core.status import Status
 
 _TIE = 1e-3  # Of the margin: minima that differ by less differ by their tolerance alone.

@@ -2,8 +2,8 @@
 
 import jax
 import jax.numpy as jnp
-from jax import Array
 
+from jaxtraj.base.trees import Array
 from jaxtraj.core.flat import FlatProblem
 from jaxtraj.symbolic.steep import STEEP_AT, beside_the_steep_point
 

@@ -5,9 +5,8 @@ from typing import Any
 import equinox as eqx
 import jax
 import numpy as np
-from jax import Array
 
-from jaxtraj.base.trees import is_traced
+from jaxtraj.base.trees import Array, is_traced
 from jaxtraj.core import report
 from jaxtraj.core.layout import Shapes
 from jaxtraj.core.status import Status, StoppedBy

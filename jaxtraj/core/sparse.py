@@ -7,13 +7,12 @@ import jax
 import jax.core
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
 
-from jaxtraj.base.trees import is_traced
+from jaxtraj.base.caches import cached, cached_while_alive
+from jaxtraj.base.trees import Array, is_traced
 from jaxtraj.core.flat import FlatProblem
-from jaxtraj.core.frontal import take
 from jaxtraj.core.slopes import with_finite_slopes
-from jaxtraj.symbolic.caches import cached, cached_while_alive
+from jaxtraj.linalg.frontal import take
 from jaxtraj.symbolic.hosted import hosted
 from jaxtraj.symbolic.program import Program, Traced
 

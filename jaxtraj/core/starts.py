@@ -3,13 +3,12 @@
 from typing import Any
 
 import numpy as np
-from jax import Array
 
+from jaxtraj.backend.compiling import light
 from jaxtraj.base import noise
 from jaxtraj.base.sobol import unit_points
-from jaxtraj.base.trees import namespace
+from jaxtraj.base.trees import Array, namespace
 from jaxtraj.core.flat import FlatProblem
-from jaxtraj.symbolic.compiling import light
 
 WIDE = 1e6  # A bound this many times further off than a point's size says as little as an open one.
 

@@ -13,6 +13,7 @@ import numpy as np
 from jaxtraj.base.trees import as_numbers, is_array, is_key, is_traced, namespace
 from jaxtraj.core.black_box import BlackBox, rehearsing
 from jaxtraj.core.layout import Held, Layout
+from jaxtraj.expressions.tape import tape_of
 from jaxtraj.symbolic.layout_ops import index_out_of_range
 from jaxtraj.symbolic.program import Traced, from_jaxpr, jaxpr_of, trace
 from jaxtraj.symbolic.rewrites.exposing import exposed
@@ -138,7 +139,9 @@ def _trace(
             if fault := index_out_of_range(trace(functools.partial(flat, (name,)), *inputs).program):
                 raise ValueError(f"In `{name}`, {fault}.")
     functions, opened = (
-        None if each is None else rolled(_without_keys(each, inputs))
+        None
+        if each is None
+        else rolled(_without_keys(each, inputs), lambda program: tape_of(program) is not None)
         for each in (functions, exposed(as_written))
     )
     assert functions is not None

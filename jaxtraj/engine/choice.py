@@ -11,18 +11,18 @@ from typing import Any, NamedTuple
 
 import jax
 
+from jaxtraj.backend.compiling import split
+from jaxtraj.backend.forks import can_compile
+from jaxtraj.base.caches import cached
 from jaxtraj.core.flat import FlatProblem
 from jaxtraj.core.method import LocalMethod
 from jaxtraj.engine.control import current_watch
 from jaxtraj.engine.host_loop import Work, lanes_on_host
+from jaxtraj.expressions.table import tables_of
+from jaxtraj.expressions.tape import tape_of
 from jaxtraj.nonsmooth.avoiding import is_tried_unsmoothed
-from jaxtraj.symbolic.caches import cached
-from jaxtraj.symbolic.compiling import split
-from jaxtraj.symbolic.forks import can_compile
 from jaxtraj.symbolic.kinks.sites import survey
 from jaxtraj.symbolic.opaque.parts import calls
-from jaxtraj.symbolic.table import tables_of
-from jaxtraj.symbolic.tape import tape_of
 
 _USUAL_WORK = Work(group_steps=60, lane_steps=25)  # Of one group, and of one start.
 _TIME_TO_SPARE = 3  # Compiling cannot be cut short, so the time left must cover this many times the estimate.

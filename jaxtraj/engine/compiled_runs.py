@@ -11,19 +11,19 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
 from jax.sharding import Mesh
 
+from jaxtraj.backend.blas import users_threads
+from jaxtraj.backend.compiling import compiled, compiled_for_one_use, is_staged, split
+from jaxtraj.backend.forks import require_compiler
+from jaxtraj.backend.kernels import in_one_kernel
+from jaxtraj.backend.lapack import one_matrix_at_a_time
+from jaxtraj.base.trees import Array
 from jaxtraj.core.flat import FlatProblem
 from jaxtraj.core.method import LocalMethod
 from jaxtraj.engine.control import Watch, current_watch
 from jaxtraj.engine.devices import Devices
 from jaxtraj.engine.loop import Ends, Loop, Progress
-from jaxtraj.symbolic.blas import users_threads
-from jaxtraj.symbolic.compiling import compiled, compiled_for_one_use, is_staged, split
-from jaxtraj.symbolic.forks import require_compiler
-from jaxtraj.symbolic.lapack import one_matrix_at_a_time
-from jaxtraj.symbolic.one_kernel import in_one_kernel
 from jaxtraj.symbolic.opaque.parts import sources
 
 _SECONDS_BETWEEN_LOOKS = 0.1

@@ -15,11 +15,11 @@ from typing import Any, TypeVar
 
 from jax import lax
 
+from jaxtraj.backend.blas import users_threads
+from jaxtraj.backend.compiling import is_staged
 from jaxtraj.base.trees import while_loop as while_loop  # Release 0.1 had it here.
 from jaxtraj.core.runs import FlatRuns
 from jaxtraj.core.status import StoppedBy
-from jaxtraj.symbolic.blas import users_threads
-from jaxtraj.symbolic.compiling import is_staged
 
 State = TypeVar("State")
 Listener = Callable[[FlatRuns], None]

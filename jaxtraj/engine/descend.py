@@ -8,6 +8,7 @@ import jax
 import numpy as np
 from jax.sharding import Mesh
 
+from jaxtraj.backend.compiling import compiled, is_staged
 from jaxtraj.core.evaluation import in_chunks
 from jaxtraj.core.flat import FlatProblem
 from jaxtraj.core.method import LocalMethod
@@ -19,7 +20,6 @@ from jaxtraj.engine.control import Listener, current_watch
 from jaxtraj.engine.host_loop import Heed, lanes_on_host, on_the_host
 from jaxtraj.engine.loop import Ends
 from jaxtraj.nonsmooth.avoiding import has_avoided_kinks, is_tried_unsmoothed
-from jaxtraj.symbolic.compiling import compiled, is_staged
 from jaxtraj.symbolic.opaque.parts import calls
 from jaxtraj.verdict.judge import Verdict, judge
 

@@ -5,11 +5,10 @@ from typing import Any
 
 import jax
 import numpy as np
-from jax import Array
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
-from jaxtraj.base.trees import namespace
-from jaxtraj.symbolic.compiling import compiled, is_staged, join, split
+from jaxtraj.backend.compiling import compiled, is_staged, join, split
+from jaxtraj.base.trees import Array, namespace
 
 
 class Devices:

@@ -4,9 +4,9 @@ from typing import Any
 
 import jax
 import numpy as np
-from jax import Array
 
-from jaxtraj.base.trees import choose, is_traced, namespace
+from jaxtraj.backend.compiling import compiled, constant, light
+from jaxtraj.base.trees import Array, choose, is_traced, namespace
 from jaxtraj.core.evaluation import values_at
 from jaxtraj.core.flat import FlatProblem
 from jaxtraj.core.layout import Shapes
@@ -15,11 +15,10 @@ from jaxtraj.core.solution import Minima, Multipliers, Runs, Solution, Trajector
 from jaxtraj.core.sparse import is_sparse
 from jaxtraj.core.status import Status
 from jaxtraj.engine.control import current_watch
+from jaxtraj.expressions.tape import tape_of
 from jaxtraj.nonsmooth.pinning import pinned
-from jaxtraj.symbolic.compiling import compiled, constant, light
 from jaxtraj.symbolic.kinks.sites import survey
 from jaxtraj.symbolic.opaque.parts import takes_differences
-from jaxtraj.symbolic.tape import tape_of
 from jaxtraj.symbolic.undefined import defined_if
 from jaxtraj.verdict import multipliers
 from jaxtraj.verdict.judge import is_feasible

@@ -7,13 +7,13 @@ from collections.abc import Iterator
 
 import jax
 
+from jaxtraj.backend.blas import one_thread
 from jaxtraj.base.trees import is_traced
 from jaxtraj.core.flat import FlatProblem
 from jaxtraj.core.problem import Problem
 from jaxtraj.core.solution import Solution
 from jaxtraj.core.sparse import is_sparse
 from jaxtraj.core.status import Status
-from jaxtraj.symbolic.blas import one_thread
 from jaxtraj.symbolic.numeric.linear import ONE_BY_ONE
 from jaxtraj.symbolic.opaque import parts
 from jaxtraj.symbolic.opaque.memory import remembering

@@ -12,11 +12,11 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
+from jaxtraj.backend.compiling import join
 from jaxtraj.base.trees import Array, choose
 from jaxtraj.core.batch import Batch
 from jaxtraj.core.status import RUNNING, Status
 from jaxtraj.engine.packed import Packed
-from jaxtraj.symbolic.compiling import join
 
 
 class Ends(NamedTuple):

@@ -6,7 +6,7 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 
-from jaxtraj.symbolic.one_kernel import once
+from jaxtraj.backend.kernels import once
 
 
 @jax.tree_util.register_dataclass

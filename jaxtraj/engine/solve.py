@@ -8,9 +8,9 @@ from typing import Any
 import jax
 import jax.core
 import numpy as np
-from jax import Array
 
-from jaxtraj.base.trees import is_key, namespace
+from jaxtraj.backend.compiling import compiled, constant, is_staged, join, light, split
+from jaxtraj.base.trees import Array, is_key, namespace
 from jaxtraj.core.flat import FlatProblem
 from jaxtraj.core.method import GlobalMethod, HostMethod, LocalMethod, Method
 from jaxtraj.core.problem import Problem
@@ -25,7 +25,6 @@ from jaxtraj.engine.control import current_watch, watching
 from jaxtraj.engine.descend import descend
 from jaxtraj.engine.finish import compiled_finish, finish, is_worth_compiling
 from jaxtraj.engine.handover import evaluating, handed_over
-from jaxtraj.symbolic.compiling import compiled, constant, is_staged, join, light, split
 from jaxtraj.symbolic.hosted import switching
 
 

@@ -12,6 +12,8 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from jaxtraj.backend.compiling import compiled_for_one_use, constant
+from jaxtraj.backend.forks import can_compile
 from jaxtraj.base.trees import Array, is_traced, namespace
 from jaxtraj.core.flat import FlatProblem
 from jaxtraj.core.method import Method
@@ -22,8 +24,6 @@ from jaxtraj.core.status import Status
 from jaxtraj.engine.control import current_watch
 from jaxtraj.engine.handover import evaluating
 from jaxtraj.nonsmooth import surrogate
-from jaxtraj.symbolic.compiling import compiled_for_one_use, constant
-from jaxtraj.symbolic.forks import can_compile
 from jaxtraj.symbolic.hosted import hosted
 from jaxtraj.symbolic.kinks.sites import survey
 from jaxtraj.symbolic.opaque.parts import calls

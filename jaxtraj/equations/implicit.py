@@ -6,9 +6,9 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
-from jax import Array, lax
+from jax import lax
 
-from jaxtraj.base.trees import gated
+from jaxtraj.base.trees import Array, gated
 from jaxtraj.core.flat import FlatProblem
 from jaxtraj.symbolic.sealed import sealed
 from jaxtraj.verdict.kkt import reciprocal

@@ -5,9 +5,9 @@ from typing import Any, NamedTuple
 import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
 
 from jaxtraj.base.options import as_data, require_range
+from jaxtraj.base.trees import Array
 from jaxtraj.equations.system import RootMethod, System, damped_solve
 
 

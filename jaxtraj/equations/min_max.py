@@ -8,9 +8,9 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
 
-from jaxtraj.base.trees import gated, is_traced
+from jaxtraj.backend.compiling import compiled, constant, is_staged
+from jaxtraj.base.trees import Array, gated, is_traced
 from jaxtraj.core import arguments
 from jaxtraj.core.flat import FlatProblem
 from jaxtraj.core.layout import Layout
@@ -19,7 +19,6 @@ from jaxtraj.core.solution import Solution
 from jaxtraj.engine.solve import run
 from jaxtraj.equations.implicit import implicitly
 from jaxtraj.equations.saddle_flow import SaddleFlow
-from jaxtraj.symbolic.compiling import compiled, constant, is_staged
 from jaxtraj.symbolic.undefined import defined_if
 
 _MOST_VARIABLES = 4000

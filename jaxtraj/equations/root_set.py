@@ -7,10 +7,11 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array, lax
+from jax import lax
 
+from jaxtraj.backend.compiling import compiled, constant, is_staged, join, split
 from jaxtraj.base.options import as_data, in_precision, require_count, require_number
-from jaxtraj.base.trees import choose
+from jaxtraj.base.trees import Array, choose
 from jaxtraj.core.flat import FlatProblem
 from jaxtraj.core.layout import Layout
 from jaxtraj.core.problem import Problem
@@ -26,7 +27,6 @@ from jaxtraj.equations.implicit import implicitly
 from jaxtraj.equations.inertial_newton import InertialNewton
 from jaxtraj.equations.system import RootMethod, System, is_root, polished
 from jaxtraj.local.interior_flow import InteriorFlow
-from jaxtraj.symbolic.compiling import compiled, constant, is_staged, join, split
 from jaxtraj.symbolic.undefined import defined_if
 from jaxtraj.verdict import multipliers
 from jaxtraj.verdict.minima import distinct

@@ -7,10 +7,11 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array, lax
+from jax import lax
 from jax.scipy.linalg import solve_triangular
 
 from jaxtraj.base.options import require_count
+from jaxtraj.base.trees import Array
 from jaxtraj.core.flat import FlatProblem
 from jaxtraj.search.trajectories.landscape import units
 from jaxtraj.verdict import optimality

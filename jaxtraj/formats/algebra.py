@@ -7,6 +7,7 @@ import functools
 import math
 from collections.abc import Callable
 
+from jaxtraj.expressions.graph import Expr
 from jaxtraj.formats.graph import (
     Folded,
     Operation,
@@ -17,7 +18,6 @@ from jaxtraj.formats.graph import (
     plus,
     truth,
 )
-from jaxtraj.symbolic.graph import Expr
 
 MOST_NESTING = 200
 # Deeper than this a sum becomes one node, or else each level around it would copy its terms.
@@ -43,7 +43,7 @@ def apply(operation: Operation, *operands: Expr) -> Expr:
 
 
 def call(name: str, *arguments: Expr) -> Expr:
-    """One of `symbolic.functions.FUNCTIONS`."""
+    """One of `expressions.functions.FUNCTIONS`."""
     graph, numbers = arguments[0].graph, [argument.value() for argument in arguments]
     if None in numbers:
         return graph.call(name, *arguments)

@@ -10,7 +10,7 @@ import contextlib
 import math
 from collections.abc import Callable, Iterable, Iterator, Sequence
 
-from jaxtraj.symbolic.graph import Expr, Graph, Node
+from jaxtraj.expressions.graph import Expr, Graph, Node
 
 Operation = Callable[..., Expr]
 

@@ -11,10 +11,10 @@ import numpy as np
 from jax import Array
 
 from jaxtraj.core.problem import Problem
+from jaxtraj.expressions.emit import evaluate
+from jaxtraj.expressions.graph import Expr, Graph, Node
 from jaxtraj.formats.decoding import shown
 from jaxtraj.formats.graph import ModelGraph
-from jaxtraj.symbolic.emit import evaluate
-from jaxtraj.symbolic.graph import Expr, Graph, Node
 
 
 class Variable(NamedTuple):

@@ -6,9 +6,9 @@ from typing import Any
 import equinox as eqx
 import jax
 import numpy as np
-from jax import Array
 
 from jaxtraj.base.options import require_count
+from jaxtraj.base.trees import Array
 from jaxtraj.core.status import StoppedBy
 from jaxtraj.engine.control import watching
 from jaxtraj.engine.handover import evaluating

@@ -17,10 +17,11 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array, lax
+from jax import lax
 
+from jaxtraj.backend.compiling import compiled
 from jaxtraj.base import noise
-from jaxtraj.base.trees import choose
+from jaxtraj.base.trees import Array, choose
 from jaxtraj.core.flat import FlatProblem
 from jaxtraj.engine.control import current_watch
 from jaxtraj.fronts import geometry
@@ -28,7 +29,6 @@ from jaxtraj.fronts.objectives import Objectives, Points, measure
 from jaxtraj.fronts.pool import Pool
 from jaxtraj.search.multiple_trajectory.method import MultipleTrajectorySearch, orthogonal_array
 from jaxtraj.search.multiple_trajectory.searches import FIRST_RANGE, a_quarter
-from jaxtraj.symbolic.compiling import compiled
 
 ONE_VARIABLE, A_QUARTER, GRID = range(3)
 _DEFAULTS = {"starts": 40, "foreground": 5, "passes": 45}

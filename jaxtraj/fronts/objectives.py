@@ -8,8 +8,9 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
 
+from jaxtraj.backend.compiling import is_staged
+from jaxtraj.base.trees import Array
 from jaxtraj.core.flat import FlatProblem
 from jaxtraj.core.layout import Layout
 from jaxtraj.core.method import LocalMethod
@@ -18,7 +19,6 @@ from jaxtraj.core.scales import with_scales
 from jaxtraj.core.starts import spread
 from jaxtraj.core.status import Status
 from jaxtraj.engine.descend import descend
-from jaxtraj.symbolic.compiling import is_staged
 from jaxtraj.symbolic.hosted import hosted
 from jaxtraj.symbolic.opaque import parts
 from jaxtraj.symbolic.program import Traced, trace

@@ -2,10 +2,10 @@
 
 import equinox as eqx
 import numpy as np
-from jax import Array
 
 from jaxtraj.base import noise
 from jaxtraj.base.options import require_count
+from jaxtraj.base.trees import Array
 from jaxtraj.core.method import LocalMethod, require_local
 from jaxtraj.core.starts import WIDE
 from jaxtraj.engine.control import current_watch

@@ -5,7 +5,9 @@ from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
-from jax import Array, lax
+from jax import lax
+
+from jaxtraj.base.trees import Array
 
 
 class _Boxes(NamedTuple):

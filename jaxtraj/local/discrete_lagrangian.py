@@ -8,10 +8,9 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
 
 from jaxtraj.base.options import as_data, as_switch, in_precision, require_count, require_range
-from jaxtraj.base.trees import choose
+from jaxtraj.base.trees import Array, choose
 from jaxtraj.core.flat import FlatProblem
 from jaxtraj.core.method import LocalMethod
 from jaxtraj.core.status import RUNNING, Status

@@ -7,8 +7,9 @@ import math
 
 import jax
 import jax.numpy as jnp
-from jax import Array
 from jax.typing import ArrayLike
+
+from jaxtraj.base.trees import Array
 
 _HIGHEST_EXPONENT = 2.5  # s0
 _EXPONENT_SLOPE = -math.log(_HIGHEST_EXPONENT / 2 - 1)  # s1, so that q(1) = 2

@@ -6,10 +6,9 @@ from typing import Any, NamedTuple
 import equinox as eqx
 import jax
 import jax.numpy as jnp
-from jax import Array
 
 from jaxtraj.base.options import as_data, require_count, require_range
-from jaxtraj.base.trees import choose
+from jaxtraj.base.trees import Array, choose
 from jaxtraj.core.flat import FlatProblem
 from jaxtraj.core.method import LocalMethod, require_local
 from jaxtraj.core.status import RUNNING, Status

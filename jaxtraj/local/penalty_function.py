@@ -3,8 +3,8 @@
 from typing import Any
 
 import jax.numpy as jnp
-from jax import Array
 
+from jaxtraj.base.trees import Array
 from jaxtraj.core.flat import FlatProblem
 
 

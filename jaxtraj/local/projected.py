@@ -4,8 +4,8 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jax import Array
 
+from jaxtraj.base.trees import Array
 from jaxtraj.core.flat import FlatProblem
 from jaxtraj.core.status import RUNNING, Status
 from jaxtraj.nonsmooth.stationarity import confirmed_at_norms

@@ -8,10 +8,9 @@ from typing import Any, NamedTuple
 import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
 
 from jaxtraj.base.options import as_data, require_range
-from jaxtraj.base.trees import choose
+from jaxtraj.base.trees import Array, choose
 
 _WIDEST_CHANGE = 1e15  # From the first weight, so that it neither vanishes nor overflows.
 

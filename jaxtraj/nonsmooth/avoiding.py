@@ -6,19 +6,18 @@ run that fails `has_avoided_kinks`, or a lone one that gives up, is then run aga
 """
 
 import jax.numpy as jnp
-from jax import Array
 
-from jaxtraj.base.trees import is_traced
+from jaxtraj.base.trees import Array, is_traced
 from jaxtraj.core.evaluation import at_points
 from jaxtraj.core.flat import FlatProblem
 from jaxtraj.core.runs import FlatRuns
 from jaxtraj.core.status import Status
+from jaxtraj.expressions.tape import tape_of
 from jaxtraj.nonsmooth import surrogate
 from jaxtraj.nonsmooth.blunt import has_only_blunt_kinks
 from jaxtraj.nonsmooth.smoothing import size_of
 from jaxtraj.symbolic.kinks.sites import has_only_roots, survey
 from jaxtraj.symbolic.steep import STEEP_AT
-from jaxtraj.symbolic.tape import tape_of
 
 # Numbers in a Jacobian by autodiff. With fewer, a try that fails wastes as much as it saves.
 _LEAST_WORK = 10_000

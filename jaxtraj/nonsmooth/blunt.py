@@ -4,9 +4,8 @@ from typing import Any
 
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
 
-from jaxtraj.base.trees import is_traced
+from jaxtraj.base.trees import Array, is_traced
 from jaxtraj.core.evaluation import at_points
 from jaxtraj.core.flat import FlatProblem
 from jaxtraj.core.sparse import is_sparse

@@ -7,14 +7,14 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
 
+from jaxtraj.backend.compiling import compiled
 from jaxtraj.base.options import require_number
+from jaxtraj.base.trees import Array
 from jaxtraj.core import arguments
 from jaxtraj.core.layout import Layout
 from jaxtraj.core.tracing import trace_problem, with_args
 from jaxtraj.nonsmooth.hull import Sample, shortest_in_hull
-from jaxtraj.symbolic.compiling import compiled
 from jaxtraj.symbolic.program import Traced
 from jaxtraj.verdict.optimality import probes, rounding
 

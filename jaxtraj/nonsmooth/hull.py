@@ -5,7 +5,9 @@ from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
-from jax import Array, lax
+from jax import lax
+
+from jaxtraj.base.trees import Array
 
 _MOST_KEPT = 128
 _SAMPLES_AT_LEAST = 4

@@ -13,7 +13,9 @@ from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
-from jax import Array, lax
+from jax import lax
+
+from jaxtraj.base.trees import Array
 
 _MOST_THRESHOLD_STEPS = 30
 

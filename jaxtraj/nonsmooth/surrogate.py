@@ -5,8 +5,9 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jax import Array, lax
+from jax import lax
 
+from jaxtraj.base.trees import Array
 from jaxtraj.core.flat import FlatProblem
 from jaxtraj.nonsmooth.smoothing import Rounded, largest, rounded
 from jaxtraj.symbolic.kinks import sites

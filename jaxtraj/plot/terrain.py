@@ -5,17 +5,18 @@ from typing import Any, NamedTuple
 
 import jax
 import numpy as np
-from jax import Array, lax
+from jax import lax
 from matplotlib import colors, ticker
 from matplotlib.axes import Axes
 
+from jaxtraj.backend.compiling import compiled
+from jaxtraj.base.trees import Array
 from jaxtraj.core.flat import FlatProblem
 from jaxtraj.core.problem import Problem
 from jaxtraj.core.solution import Solution
 from jaxtraj.core.starts import centre
 from jaxtraj.core.status import Status
 from jaxtraj.plot.progress import BEST, LINE
-from jaxtraj.symbolic.compiling import compiled
 
 _GRID_POINTS = 241
 _PATH = "#e07b00"

@@ -1,6 +1,6 @@
 """Proofs of global optimality.
 
-A proof rests on `certificate`, `symbolic.intervals`, the judge's test of feasibility and, for its
+A proof rests on `certificate`, `expressions.intervals`, the judge's test of feasibility and, for its
 quadratic steps, on `quadratic`, `bounds.intervals` and `bounds.safe_bound`. `gap` says when a bound is near
 enough. The rest only looks for proofs, and imports its solvers when it first needs them.
 """

@@ -2,8 +2,8 @@
 
 import jax
 import numpy as np
-from jax import Array
 
+from jaxtraj.base.trees import Array
 from jaxtraj.core.flat import Tolerances
 from jaxtraj.core.problem import Problem
 from jaxtraj.core.solution import Solution

@@ -6,8 +6,9 @@ from typing import Any
 
 import jax
 import numpy as np
-from jax import Array
 
+from jaxtraj.backend.compiling import is_staged
+from jaxtraj.base.trees import Array
 from jaxtraj.core.flat import Tolerances
 from jaxtraj.core.problem import Problem
 from jaxtraj.core.solution import Solution
@@ -18,7 +19,6 @@ from jaxtraj.proofs.certificate.rules import MOST_STORE_BYTES
 from jaxtraj.proofs.quadratic.extraction import flattened
 from jaxtraj.proofs.tree.prover import Prover, gap_of, read
 from jaxtraj.proofs.tree.search import MOST_PROOF_BYTES
-from jaxtraj.symbolic.compiling import is_staged
 from jaxtraj.symbolic.hosted import switching
 
 

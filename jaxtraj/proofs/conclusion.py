@@ -6,9 +6,9 @@ from typing import Any
 
 import jax
 import numpy as np
-from jax import Array
 
 from jaxtraj.base.rounding import rounded_down
+from jaxtraj.base.trees import Array
 from jaxtraj.core.flat import FlatProblem
 from jaxtraj.core.problem import Problem
 from jaxtraj.core.runs import FlatRuns, Outcome

@@ -6,9 +6,9 @@ from typing import NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
 
 from jaxtraj.base.rounding import rounded_down
+from jaxtraj.base.trees import Array
 from jaxtraj.core.evaluation import values_at
 from jaxtraj.core.flat import FlatProblem
 from jaxtraj.core.problem import Problem
@@ -18,6 +18,7 @@ from jaxtraj.core.status import Status
 from jaxtraj.engine.control import current_watch
 from jaxtraj.engine.descend import descend
 from jaxtraj.engine.solve import run
+from jaxtraj.expressions.intervals.contractor import Contractor
 from jaxtraj.local.interior_flow import InteriorFlow
 from jaxtraj.proofs import conclusion
 from jaxtraj.proofs.gap import Gap
@@ -25,7 +26,6 @@ from jaxtraj.proofs.quadratic.forms import Quadratic
 from jaxtraj.proofs.quadratic.lattice import blur_of, find_unit
 from jaxtraj.proofs.quadratic.points import Points
 from jaxtraj.search.auto import Auto
-from jaxtraj.symbolic.intervals.contractor import Contractor
 from jaxtraj.verdict.judge import is_feasible
 
 # Shares of the gap.

@@ -8,14 +8,14 @@ from typing import NamedTuple
 import numpy as np
 from scipy import sparse
 
-from jaxtraj.base.highs import Rows, load, run, silent_highs
 from jaxtraj.base.rounding import EPS, rounded_down
 from jaxtraj.core.evaluation import values_at
 from jaxtraj.core.flat import FlatProblem, lengths
+from jaxtraj.expressions.intervals.arithmetic import Interval
+from jaxtraj.expressions.intervals.contractor import Contractor
+from jaxtraj.expressions.intervals.inequalities import definitions, slopes_of
 from jaxtraj.proofs.quadratic.forms import Quadratic
-from jaxtraj.symbolic.intervals.arithmetic import Interval
-from jaxtraj.symbolic.intervals.contractor import Contractor
-from jaxtraj.symbolic.intervals.inequalities import definitions, slopes_of
+from jaxtraj.relaxations.highs import Rows, load, run, silent_highs
 from jaxtraj.verdict.optimality import probes
 
 # Shares of the objective's variation around the point.

@@ -8,10 +8,11 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
 
+from jaxtraj.backend.compiling import compiled
 from jaxtraj.base import noise
 from jaxtraj.base.options import as_data, require_count, require_range
+from jaxtraj.base.trees import Array
 from jaxtraj.core.flat import FlatProblem
 from jaxtraj.core.method import LocalMethod
 from jaxtraj.core.problem import Problem
@@ -20,7 +21,6 @@ from jaxtraj.core.starts import spread
 from jaxtraj.core.status import RUNNING, Status
 from jaxtraj.search.trajectories.landscape import reflected
 from jaxtraj.search.trajectories.rounds import Found, TrajectorySearch, as_level, follow
-from jaxtraj.symbolic.compiling import compiled
 
 # Lengths are shares of the box.
 _TIGHTEST_TURN = 1e-5

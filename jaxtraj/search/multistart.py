@@ -6,11 +6,10 @@ from typing import Any, ClassVar, Self
 
 import jax
 import numpy as np
-from jax import Array
 from jax.sharding import Mesh
 
 from jaxtraj.base.options import require_count
-from jaxtraj.base.trees import is_traced, namespace
+from jaxtraj.base.trees import Array, is_traced, namespace
 from jaxtraj.core import arguments
 from jaxtraj.core.flat import FlatProblem
 from jaxtraj.core.method import GlobalMethod, LocalMethod, require_local, require_runs_fit

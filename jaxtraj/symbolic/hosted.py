@@ -11,9 +11,9 @@ import jax.core
 import numpy as np
 from jax.extend.core import jaxpr_as_fun
 
-from jaxtraj.symbolic.caches import cached
-from jaxtraj.symbolic.compiling import Function, compiled, join, split
-from jaxtraj.symbolic.forks import can_compile
+from jaxtraj.backend.compiling import Function, compiled, join, split
+from jaxtraj.backend.forks import can_compile
+from jaxtraj.base.caches import cached
 from jaxtraj.symbolic.numeric import NoRule
 from jaxtraj.symbolic.numeric.plan import Plan, TooSlow, allowance, evaluate
 from jaxtraj.symbolic.program import Traced

@@ -6,8 +6,8 @@ from typing import Any
 import numpy as np
 from jax.extend.core import JaxprEqn, Var
 
+from jaxtraj.base.jaxprs import dtype_of, inner_jaxprs, needed, read_known, run, shape_of, variables
 from jaxtraj.base.trees import is_float
-from jaxtraj.symbolic.jaxprs import dtype_of, inner_jaxprs, needed, read_known, run, shape_of, variables
 from jaxtraj.symbolic.numeric import NoRule, elementwise, indexing
 from jaxtraj.symbolic.numeric.plan import RULES, evaluate, is_native
 from jaxtraj.symbolic.program import Program

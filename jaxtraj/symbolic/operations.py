@@ -2,9 +2,9 @@
 
 from jax.extend.core import JaxprEqn
 
+from jaxtraj.base.caches import cached
+from jaxtraj.base.jaxprs import CALLS, UNCHANGED, inner_jaxprs, needed, nested, variables
 from jaxtraj.base.trees import is_float
-from jaxtraj.symbolic.caches import cached
-from jaxtraj.symbolic.jaxprs import CALLS, UNCHANGED, inner_jaxprs, needed, nested, variables
 from jaxtraj.symbolic.layout_ops import data_positions
 from jaxtraj.symbolic.opaque.primitive import opaque_p
 from jaxtraj.symbolic.program import Program

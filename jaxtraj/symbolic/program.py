@@ -9,8 +9,8 @@ import jax
 import numpy as np
 from jax.extend.core import ClosedJaxpr, JaxprEqn, Literal, Var
 
-from jaxtraj.base.trees import is_float, is_traced
-from jaxtraj.symbolic.jaxprs import (
+from jaxtraj.base.caches import Owner
+from jaxtraj.base.jaxprs import (
     Rule,
     bind,
     dtype_of,
@@ -22,10 +22,11 @@ from jaxtraj.symbolic.jaxprs import (
     run,
     variables,
 )
+from jaxtraj.base.trees import is_float, is_traced
 from jaxtraj.symbolic.structure import fingerprint, structure
 
 
-class Program:
+class Program(Owner):
     """A list of equations with no nested `jit` and no floating-point literal. Equal if alike in structure.
 
     Its variables start from four sources: `inputs`; `scalars`, the literals that were lifted out; `arrays`,

@@ -2,11 +2,10 @@
 
 import jax
 import jax.numpy as jnp
-from jax import Array
 from jax.extend.core import JaxprEqn
 
-from jaxtraj.base.trees import is_float
-from jaxtraj.symbolic.jaxprs import bind, bind_with_bodies, call, inner_jaxprs, nested
+from jaxtraj.base.jaxprs import bind, bind_with_bodies, call, inner_jaxprs, nested
+from jaxtraj.base.trees import Array, is_float
 from jaxtraj.symbolic.program import Traced
 
 

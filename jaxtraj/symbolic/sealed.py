@@ -9,12 +9,11 @@ from collections.abc import Callable, Sequence
 from typing import Any, TypeVar
 
 import jax
-from jax import Array
 from jax.extend.core import Primitive
 from jax.interpreters import ad, batching, mlir
 
-from jaxtraj.base.trees import is_float
-from jaxtraj.symbolic.compiling import join, split
+from jaxtraj.backend.compiling import join, split
+from jaxtraj.base.trees import Array, is_float
 
 Result = TypeVar("Result")
 Flat = Callable[..., list[Array]]

@@ -2,7 +2,7 @@
 
 from jax.extend.core import JaxprEqn
 
-from jaxtraj.symbolic.jaxprs import nested
+from jaxtraj.base.jaxprs import nested
 from jaxtraj.symbolic.program import Program
 
 MOST_VARIABLES = 200  # With more, the derivatives may be sparse, which only the operations themselves show.

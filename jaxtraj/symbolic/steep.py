@@ -6,7 +6,7 @@ import jax.numpy as jnp
 from jax import lax
 from jax.extend.core import JaxprEqn
 
-from jaxtraj.symbolic.jaxprs import bind
+from jaxtraj.base.jaxprs import bind
 
 STEEP_AT = {"sqrt": 0, "cbrt": 0, "pow": 0, "asin": 1, "acos": 1}  # The size of the argument there.
 

@@ -11,10 +11,10 @@ from typing import Any, TypeVar
 
 import jax
 import jax.numpy as jnp
-from jax import Array, lax
+from jax import lax
 from jax.custom_derivatives import SymbolicZero
 
-from jaxtraj.base.trees import gated
+from jaxtraj.base.trees import Array, gated
 from jaxtraj.symbolic.sealed import sealed
 
 Tree = TypeVar("Tree")

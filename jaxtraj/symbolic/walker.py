@@ -13,9 +13,7 @@ from typing import Any
 import numpy as np
 from jax.extend.core import JaxprEqn
 
-from jaxtraj.base.trees import is_float
-from jaxtraj.symbolic import layout_ops
-from jaxtraj.symbolic.jaxprs import (
+from jaxtraj.base.jaxprs import (
     CALLS,
     HIGH_LEVEL,
     UNCHANGED,
@@ -26,6 +24,8 @@ from jaxtraj.symbolic.jaxprs import (
     shape_of,
     while_parts,
 )
+from jaxtraj.base.trees import is_float
+from jaxtraj.symbolic import layout_ops
 from jaxtraj.symbolic.layout_ops import groups, places
 from jaxtraj.symbolic.numeric.plan import evaluate
 

@@ -14,12 +14,13 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array, lax
+from jax import lax
 
+from jaxtraj.backend.compiling import compiled
+from jaxtraj.base.trees import Array
 from jaxtraj.core import sparse
 from jaxtraj.core.flat import FlatProblem
 from jaxtraj.core.slopes import with_finite_slopes
-from jaxtraj.symbolic.compiling import compiled
 from jaxtraj.verdict import kkt, optimality, sparse_kkt
 from jaxtraj.verdict.multipliers import ActiveSet
 

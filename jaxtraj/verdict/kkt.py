@@ -10,9 +10,10 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array, lax
+from jax import lax
 from jax.scipy.sparse.linalg import cg
 
+from jaxtraj.base.trees import Array
 from jaxtraj.verdict import optimality
 
 Operator = Callable[[Array], Array]

@@ -3,9 +3,8 @@
 from typing import Any
 
 import numpy as np
-from jax import Array
 
-from jaxtraj.base.trees import namespace, while_loop
+from jaxtraj.base.trees import Array, namespace, while_loop
 from jaxtraj.core.flat import lengths
 
 

@@ -11,12 +11,12 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
+from jaxtraj.backend.compiling import compiled, compiled_for_one_use
 from jaxtraj.base.trees import Array, is_traced, namespace, while_loop
 from jaxtraj.core import sparse
 from jaxtraj.core.evaluation import in_chunks, jacobian_at, values_at
 from jaxtraj.core.flat import FlatProblem
 from jaxtraj.core.slopes import has_small_jacobian, jacobian_of, with_finite_slopes
-from jaxtraj.symbolic.compiling import compiled, compiled_for_one_use
 from jaxtraj.symbolic.hosted import hosted
 from jaxtraj.verdict import optimality
 

@@ -21,13 +21,12 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
 
-from jaxtraj.base.trees import namespace
+from jaxtraj.backend.kernels import once
+from jaxtraj.backend.vectors import most, total
+from jaxtraj.base.trees import Array, namespace
 from jaxtraj.core.flat import FlatProblem
 from jaxtraj.core.flat import lengths as lengths  # Release 0.1 had it here.
-from jaxtraj.symbolic.one_kernel import once
-from jaxtraj.symbolic.vectors import most, total
 
 # The shares of the variation that count where the value is 0.
 _LEAST_FOR_SLOPES, _LEAST_FOR_GAPS = 1e-2, 1e-3

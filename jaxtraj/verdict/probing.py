@@ -12,11 +12,11 @@ from typing import NamedTuple, TypeVar
 import numpy as np
 from jax import lax
 
+from jaxtraj.backend.kernels import once
 from jaxtraj.base.trees import Array, namespace, while_loop
 from jaxtraj.core.evaluation import at_points, gradients_at, values_at
 from jaxtraj.core.flat import FlatProblem
 from jaxtraj.symbolic.kinks.sites import survey
-from jaxtraj.symbolic.one_kernel import once
 from jaxtraj.symbolic.opaque.parts import calls, takes_differences
 from jaxtraj.symbolic.operations import has_own_slopes, is_elementary, is_piecewise_rational
 from jaxtraj.symbolic.rounding_error import rounding_error

@@ -10,10 +10,10 @@ from typing import Any, NamedTuple, Protocol
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array, lax
+from jax import lax
 from jax.custom_derivatives import SymbolicZero
 
-from jaxtraj.base.trees import choose, gated
+from jaxtraj.base.trees import Array, choose, gated
 from jaxtraj.core import sparse
 from jaxtraj.core.flat import FlatProblem
 from jaxtraj.core.slopes import has_small_jacobian

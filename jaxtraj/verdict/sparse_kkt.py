@@ -5,10 +5,11 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array, lax
+from jax import lax
 
-from jaxtraj.core.frontal import Factor, take
+from jaxtraj.base.trees import Array
 from jaxtraj.core.sparse import Sparsity
+from jaxtraj.linalg.frontal import Factor, take
 from jaxtraj.verdict.kkt import Operator, Solved, reciprocal
 
 _MOST_STEPS = 16

@@ -8,7 +8,7 @@ from numpy.testing import assert_allclose
 from scipy.optimize import brentq
 
 import jaxtraj as jt
-from jaxtraj.symbolic.jaxprs import inner_jaxprs
+from jaxtraj.base.jaxprs import inner_jaxprs
 from jaxtraj.verdict import kkt
 
 

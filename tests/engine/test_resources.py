@@ -14,8 +14,9 @@ import scipy.linalg  # noqa: F401 (its BLAS is counted too)
 import threadpoolctl
 
 import jaxtraj as jt
-from jaxtraj.symbolic import blas, caches
-from jaxtraj.symbolic.compiling import compiled
+from jaxtraj.backend import blas
+from jaxtraj.backend.compiling import compiled
+from jaxtraj.base import caches
 from jaxtraj.symbolic.hosted import hosted
 from jaxtraj.symbolic.program import trace
 

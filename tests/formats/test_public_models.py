@@ -11,8 +11,8 @@ import pyomo.environ as pyo
 import pytest
 
 import jaxtraj as jt
+from jaxtraj.expressions.tape import tape_of
 from jaxtraj.formats import gams, nl
-from jaxtraj.symbolic.tape import tape_of
 
 
 def listed(data):

@@ -7,7 +7,7 @@ from hypothesis import strategies as st
 from numpy.testing import assert_allclose
 
 import jaxtraj as jt
-from jaxtraj.local.interior_flow.cholesky import solve_lanewise
+from jaxtraj.linalg.cholesky import solve_lanewise
 
 
 def around_a_kkt_point(seed, objective_scale=1.0, row_scale=1.0, shift=0.0):

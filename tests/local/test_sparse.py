@@ -11,12 +11,12 @@ from numpy.testing import assert_allclose
 
 import jaxtraj as jt
 from experiments.harness.control import TASKS
+from jaxtraj.backend.compiling import compiled
 from jaxtraj.core import sparse
+from jaxtraj.expressions.tape import tape_of
+from jaxtraj.linalg.cholesky import solve_lapack
 from jaxtraj.local.interior_flow import thinning
-from jaxtraj.local.interior_flow.cholesky import solve_lapack
 from jaxtraj.local.interior_flow.models import SparseModel
-from jaxtraj.symbolic.compiling import compiled
-from jaxtraj.symbolic.tape import tape_of
 from jaxtraj.verdict import sparse_kkt
 
 

@@ -11,11 +11,11 @@ import numpy as np
 import pytest
 
 import jaxtraj as jt
+from jaxtraj.expressions.intervals.arithmetic import Interval
+from jaxtraj.expressions.intervals.reading import contractor_of
 from jaxtraj.proofs import Certificate
 from jaxtraj.proofs.certificate import formats
 from jaxtraj.proofs.certificate.rules import Rules
-from jaxtraj.symbolic.intervals.arithmetic import Interval
-from jaxtraj.symbolic.intervals.reading import contractor_of
 
 UNARY = [jnp.exp, jnp.log, jnp.sin, jnp.cos, jnp.tan, jnp.tanh, jnp.arctan, jnp.arcsin, jnp.sqrt, jnp.abs]
 UNARY += [jnp.sinh, jnp.cosh, jnp.sign, jnp.floor, jax.nn.sigmoid, jax.nn.softplus, jax.scipy.special.erf]

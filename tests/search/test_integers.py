@@ -7,8 +7,8 @@ import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 
 import jaxtraj as jt
-from jaxtraj.base import highs
 from jaxtraj.engine.descend import descend
+from jaxtraj.relaxations import highs
 from jaxtraj.search.auto.dive import Dive
 from jaxtraj.search.auto.propagation import propagating
 from jaxtraj.search.integers.graph import graph_of, ranges

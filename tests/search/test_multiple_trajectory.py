@@ -4,9 +4,9 @@ import numpy as np
 import pytest
 
 import jaxtraj as jt
+from jaxtraj.base.jaxprs import inner_jaxprs
 from jaxtraj.search.multiple_trajectory import method, searches
 from jaxtraj.search.multiple_trajectory.method import orthogonal_array
-from jaxtraj.symbolic.jaxprs import inner_jaxprs
 
 SIZE = 400
 

@@ -12,12 +12,12 @@ from jax.scipy import linalg, signal, special, stats
 from numpy.testing import assert_allclose, assert_array_equal
 
 import jaxtraj as jt
+from jaxtraj.backend.compiling import compiled
+from jaxtraj.expressions.tape import tape_of
 from jaxtraj.symbolic import hosted as hosting
-from jaxtraj.symbolic.compiling import compiled
 from jaxtraj.symbolic.hosted import evaluate_on_host, hosted, switching
 from jaxtraj.symbolic.numeric.plan import Plan
 from jaxtraj.symbolic.program import trace
-from jaxtraj.symbolic.tape import tape_of
 
 RANDOM = np.random.default_rng(0)
 POINTS = RANDOM.uniform(0.1, 0.9, (3, 4))

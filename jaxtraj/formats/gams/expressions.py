@@ -4,13 +4,13 @@ import functools
 import math
 from collections.abc import Callable
 
+from jaxtraj.expressions.graph import Expr
 from jaxtraj.formats import algebra
 from jaxtraj.formats.algebra import COMPARISONS, DEEPEST_OPEN_SUM, MOST_NESTING
 from jaxtraj.formats.decoding import Fault, shown
 from jaxtraj.formats.gams.functions import FUNCTIONS
 from jaxtraj.formats.gams.tokens import Tokens
 from jaxtraj.formats.graph import Folded, ModelGraph, both, either, negation, rounded_once, sum_in_order
-from jaxtraj.symbolic.graph import Expr
 
 NO_SETS = "only scalar models are read, with no sets or indices (GAMS Convert writes one from any model)"
 

@@ -5,9 +5,9 @@ import math
 from collections.abc import Callable
 from typing import NamedTuple
 
+from jaxtraj.expressions.graph import Expr
 from jaxtraj.formats.algebra import call, divide, extreme, jump, log2, log10, power, rounded, signed_power
 from jaxtraj.formats.graph import choose, plus
-from jaxtraj.symbolic.graph import Expr
 
 
 class Function(NamedTuple):

@@ -4,6 +4,7 @@ import math
 from collections.abc import Iterator
 from typing import TypeVar
 
+from jaxtraj.expressions.graph import Expr
 from jaxtraj.formats.decoding import Fault, shown
 from jaxtraj.formats.gams.directives import Directives
 from jaxtraj.formats.gams.expressions import NO_SETS, Expressions
@@ -20,7 +21,6 @@ from jaxtraj.formats.gams.symbols import (
 from jaxtraj.formats.gams.tokens import Tokens
 from jaxtraj.formats.graph import ModelGraph, are_finite
 from jaxtraj.formats.model import Model, Row
-from jaxtraj.symbolic.graph import Expr
 
 Kind = TypeVar("Kind", bound=Symbol)
 

@@ -3,9 +3,9 @@
 import dataclasses
 import math
 
+from jaxtraj.expressions.graph import Expr
 from jaxtraj.formats.decoding import Fault, shown
 from jaxtraj.formats.model import Row, Variable
-from jaxtraj.symbolic.graph import Expr
 
 BOUNDS_OF_KIND = {
     "free": (-math.inf, math.inf),

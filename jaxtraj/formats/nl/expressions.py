@@ -3,13 +3,13 @@
 import functools
 from collections.abc import Callable
 
+from jaxtraj.expressions.graph import Expr
 from jaxtraj.formats.algebra import DEEPEST_OPEN_SUM, MOST_NESTING, apply
 from jaxtraj.formats.decoding import shown
 from jaxtraj.formats.graph import Folded, ModelGraph, Operation, rounded_once, sum_in_order
 from jaxtraj.formats.nl.fields import Fields
 from jaxtraj.formats.nl.header import NO_FUNCTIONS
 from jaxtraj.formats.nl.operators import COUNTS_IF, OPERATORS, REFUSED, piecewise_linear
-from jaxtraj.symbolic.graph import Expr
 
 _PLUS, _MINUS, _TIMES, _NEGATIVE, _SUM, _PIECEWISE = 0, 1, 2, 16, 54, 64
 _ARITHMETIC: dict[int, Operation] = {

@@ -4,10 +4,10 @@ import functools
 from collections.abc import Callable
 from typing import NamedTuple
 
+from jaxtraj.expressions.graph import Expr
 from jaxtraj.formats.algebra import COMPARISONS, call, divide, extreme, jump, log10, power, signed_power
 from jaxtraj.formats.graph import both, choose, either, negation, plus, truth
 from jaxtraj.formats.nl import rounding
-from jaxtraj.symbolic.graph import Expr
 
 
 class Operator(NamedTuple):

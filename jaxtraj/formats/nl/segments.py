@@ -4,12 +4,12 @@ import math
 from collections import Counter
 from collections.abc import Iterator
 
+from jaxtraj.expressions.graph import Expr
 from jaxtraj.formats.decoding import shown
 from jaxtraj.formats.graph import Folded, ModelGraph, are_finite, sum_in_order
 from jaxtraj.formats.nl.expressions import Expressions
 from jaxtraj.formats.nl.fields import Fields
 from jaxtraj.formats.nl.header import NO_COMPLEMENTARITY, NO_FUNCTIONS, NO_LOGICAL, Header
-from jaxtraj.symbolic.graph import Expr
 
 _REFUSED = {"F": NO_FUNCTIONS, "L": NO_LOGICAL}
 _REAL_SUFFIX = 4  # A bit of a suffix's kind.

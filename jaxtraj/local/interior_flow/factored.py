@@ -13,8 +13,8 @@ from jax.tree_util import Partial
 from scipy import sparse
 
 from jaxtraj.core.batch import Batch, HostBatch
-from jaxtraj.core.frontal import Factor, refined, sums, take
 from jaxtraj.core.sparse import derivatives, gathered, products, require_sparse, seeds
+from jaxtraj.linalg.frontal import Factor, refined, sums, take
 from jaxtraj.local.interior_flow.models import Model
 from jaxtraj.symbolic.sparsity.colouring import Compression
 

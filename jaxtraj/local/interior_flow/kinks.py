@@ -5,9 +5,8 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
 
-from jaxtraj.base.trees import choose
+from jaxtraj.base.trees import Array, choose
 from jaxtraj.core.batch import Batch
 from jaxtraj.core.flat import FlatProblem
 from jaxtraj.core.method import LocalMethod, WrappingMethod

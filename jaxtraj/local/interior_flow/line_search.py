@@ -10,6 +10,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from jaxtraj.backend.vectors import most
 from jaxtraj.base.trees import choose, namespace, while_loop
 from jaxtraj.core.status import RUNNING
 from jaxtraj.local.interior_flow import tuning
@@ -17,7 +18,6 @@ from jaxtraj.local.interior_flow.models import Model, Values
 from jaxtraj.local.interior_flow.reading import Reading, read
 from jaxtraj.local.interior_flow.state import Controls, Setting, State
 from jaxtraj.local.interior_flow.step import Direction, Subproblem, direction_of, judged, lingering
-from jaxtraj.symbolic.vectors import most
 from jaxtraj.verdict import optimality
 
 

@@ -7,6 +7,7 @@ from typing import Any
 import equinox as eqx
 import numpy as np
 
+from jaxtraj.backend.kernels import once
 from jaxtraj.base.options import require_range
 from jaxtraj.base.trees import Array, choose, is_traced
 from jaxtraj.core import sparse
@@ -15,15 +16,14 @@ from jaxtraj.core.evaluation import host_tape
 from jaxtraj.core.flat import FlatProblem
 from jaxtraj.core.method import LanewiseMethod, LocalMethod
 from jaxtraj.core.status import RUNNING, Status
+from jaxtraj.expressions.tape import Tape, tape_of
+from jaxtraj.linalg.cholesky import solve_lanewise, solve_lapack, solve_on_host
 from jaxtraj.local.interior_flow import line_search, step, tuning
-from jaxtraj.local.interior_flow.cholesky import solve_lanewise, solve_lapack, solve_on_host
 from jaxtraj.local.interior_flow.kinks import for_kinks
 from jaxtraj.local.interior_flow.matrix_free import MatrixFreeModel
 from jaxtraj.local.interior_flow.models import DenseModel, Model, SparseModel, Values, by_autodiff
 from jaxtraj.local.interior_flow.secant import for_parts
 from jaxtraj.local.interior_flow.state import Setting, State, begin, next_point, warmed
-from jaxtraj.symbolic.one_kernel import once
-from jaxtraj.symbolic.tape import Tape, tape_of
 
 _LARGEST_FOR = {"lanewise": 64, "lapack": 1000, "cg": np.inf}
 _LARGEST_LANE_BYTES = 2**32

@@ -12,14 +12,14 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from jaxtraj.backend.kernels import once
 from jaxtraj.base.trees import Array, namespace
 from jaxtraj.core.flat import FlatProblem
 from jaxtraj.core.slopes import with_finite_slopes
+from jaxtraj.expressions import emit
+from jaxtraj.expressions.tape import Tape
+from jaxtraj.linalg.cholesky import solve_lanewise
 from jaxtraj.local.interior_flow import thinning
-from jaxtraj.local.interior_flow.cholesky import solve_lanewise
-from jaxtraj.symbolic import emit
-from jaxtraj.symbolic.one_kernel import once
-from jaxtraj.symbolic.tape import Tape
 
 Solver = Callable[[Array, Array], Array]
 Values = Callable[[Array], tuple[Array, Array]]

@@ -4,13 +4,13 @@ from typing import NamedTuple
 
 import numpy as np
 
+from jaxtraj.backend.kernels import once
+from jaxtraj.backend.vectors import most, total
 from jaxtraj.base.trees import Array, namespace
 from jaxtraj.core.flat import lengths
 from jaxtraj.local.interior_flow import tuning
 from jaxtraj.local.interior_flow.models import Model
 from jaxtraj.local.interior_flow.state import Setting, State
-from jaxtraj.symbolic.one_kernel import once
-from jaxtraj.symbolic.vectors import most, total
 from jaxtraj.verdict import optimality
 
 # On a row like `x² = 0` the value is as far off as the root of the violation. There a violation within the

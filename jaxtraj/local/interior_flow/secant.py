@@ -12,10 +12,10 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array, lax
+from jax import lax
 from jax.tree_util import Partial
 
-from jaxtraj.base.trees import choose, namespace
+from jaxtraj.base.trees import Array, choose, namespace
 from jaxtraj.core.batch import Batch
 from jaxtraj.core.evaluation import known_again
 from jaxtraj.core.flat import FlatProblem, lengths

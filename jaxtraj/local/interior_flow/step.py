@@ -4,14 +4,14 @@ from typing import NamedTuple
 
 import numpy as np
 
+from jaxtraj.backend.kernels import once
+from jaxtraj.backend.vectors import most, total
 from jaxtraj.base.trees import Array, namespace
 from jaxtraj.core.status import RUNNING, Status
 from jaxtraj.local.interior_flow import tuning
 from jaxtraj.local.interior_flow.models import Model, Values
 from jaxtraj.local.interior_flow.reading import DEGENERATE_GAP, Reading, read
 from jaxtraj.local.interior_flow.state import Controls, Setting, State
-from jaxtraj.symbolic.one_kernel import once
-from jaxtraj.symbolic.vectors import most, total
 from jaxtraj.verdict import optimality
 
 

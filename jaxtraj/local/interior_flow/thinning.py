@@ -8,10 +8,10 @@ from collections.abc import Callable, Iterable
 
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
 
-from jaxtraj.symbolic import emit
-from jaxtraj.symbolic.one_kernel import once
+from jaxtraj.backend.kernels import once
+from jaxtraj.base.trees import Array
+from jaxtraj.expressions import emit
 
 Places = dict[tuple[int, int], int]
 """The row of a table that holds each entry of the upper triangle. The target is the last column."""

@@ -3,8 +3,8 @@
 from typing import Any, NamedTuple
 
 import jax.numpy as jnp
-from jax import Array
 
+from jaxtraj.base.trees import Array
 from jaxtraj.local.lagrangian_flow.field import SaddleField
 
 _ITERATIONS = 10  # How long `x` must have rested.

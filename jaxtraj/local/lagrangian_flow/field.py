@@ -12,9 +12,10 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array, lax
+from jax import lax
 from jax.scipy.linalg import cho_solve
 
+from jaxtraj.base.trees import Array
 from jaxtraj.core.flat import FlatProblem
 from jaxtraj.local.lagrangian_flow.frame import Frame
 from jaxtraj.local.lagrangian_flow.rosenbrock import StructuredTerm

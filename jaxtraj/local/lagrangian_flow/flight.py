@@ -6,10 +6,9 @@ import diffrax
 import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
 
 from jaxtraj.base.options import as_data, as_switch, require_range
-from jaxtraj.base.trees import choose
+from jaxtraj.base.trees import Array, choose
 from jaxtraj.core.flat import FlatProblem
 from jaxtraj.core.method import LocalMethod
 from jaxtraj.local.lagrangian_flow.conversion import Conversion

@@ -4,8 +4,9 @@ from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
-from jax import Array, lax
+from jax import lax
 
+from jaxtraj.base.trees import Array
 from jaxtraj.core.flat import FlatProblem
 
 # A row of slope `a` rings for about `1/a` cycles, and a steep one is a kink that the solver must creep along.

@@ -9,9 +9,8 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
 
-from jaxtraj.base.trees import choose, is_array, is_float
+from jaxtraj.base.trees import Array, choose, is_array, is_float
 from jaxtraj.local.lagrangian_flow.rosenbrock import Rosenbrock
 
 

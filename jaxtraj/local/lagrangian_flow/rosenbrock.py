@@ -8,9 +8,11 @@ import diffrax
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array, lax
+from jax import lax
 from jax.flatten_util import ravel_pytree
 from jax.scipy.linalg import lu_factor, lu_solve
+
+from jaxtraj.base.trees import Array
 
 # RODAS3. Stage i solves (I/γ − hJ) k_i = h f(t + α_i h, y + Σ a_ij k_j) + Σ c_ij k_j + γ_i h² ∂f/∂t.
 _GAMMA = 0.5

@@ -1,6 +1,6 @@
 """Interval propagation: what each quadratic row implies for each of its variables, rounded outwards.
 
-Stored certificates replay it as the rule `propagate`, so `symbolic.intervals` cannot take its place.
+Stored certificates replay it as the rule `propagate`, so `expressions.intervals` cannot take its place.
 """
 
 import numpy as np

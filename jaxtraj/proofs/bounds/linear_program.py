@@ -5,8 +5,8 @@ from typing import Any
 import numpy as np
 from scipy import sparse
 
-from jaxtraj.base import highs
 from jaxtraj.proofs.bounds.relaxation import Rows
+from jaxtraj.relaxations import highs
 
 _ROOMY = 100.0  # A bound on a monomial of at most 1 in size. It never binds, and so needs no multiplier.
 

@@ -11,12 +11,12 @@ import numpy as np
 
 from jaxtraj.core.flat import Tolerances
 from jaxtraj.core.problem import Problem
+from jaxtraj.expressions.intervals.reading import box_of, contractor_of
 from jaxtraj.proofs.certificate import formats
 from jaxtraj.proofs.certificate.region import Region
 from jaxtraj.proofs.certificate.rules import Cover, Rules
 from jaxtraj.proofs.quadratic.extraction import extract, flattened
 from jaxtraj.proofs.quadratic.lattice import rounded_up
-from jaxtraj.symbolic.intervals.reading import box_of, contractor_of
 
 _ROUNDING = 1e-7  # How far another machine's bound may fall short of the claim, relative to its size or 1.
 

@@ -5,9 +5,9 @@ from typing import Any, ClassVar
 
 import jax
 import numpy as np
-from jax import Array
 
 from jaxtraj.base.options import require_range
+from jaxtraj.base.trees import Array
 from jaxtraj.core.flat import FlatProblem
 from jaxtraj.core.method import HostMethod, LocalMethod, require_local
 from jaxtraj.core.problem import Problem

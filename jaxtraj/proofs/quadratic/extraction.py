@@ -6,9 +6,9 @@ from jaxtraj.base.rounding import LARGEST_COEFFICIENT, share_of_terms, up
 from jaxtraj.base.trees import is_traced
 from jaxtraj.core.flat import FlatProblem, Tolerances
 from jaxtraj.core.problem import Problem
+from jaxtraj.expressions.polynomials.arrays import require_room
+from jaxtraj.expressions.polynomials.rules import Interpreter, RoundedInterpreter
 from jaxtraj.proofs.quadratic.forms import Quadratic
-from jaxtraj.symbolic.polynomials.arrays import require_room
-from jaxtraj.symbolic.polynomials.rules import Interpreter, RoundedInterpreter
 from jaxtraj.symbolic.walker import Varying
 
 MOST_VARIABLES = 1000

@@ -5,10 +5,10 @@ from typing import Any
 
 import numpy as np
 
+from jaxtraj.expressions.intervals.arithmetic import Interval
+from jaxtraj.expressions.intervals.contractor import Contractor
+from jaxtraj.expressions.intervals.layers import Sums
 from jaxtraj.proofs.certificate.rules import Cover
-from jaxtraj.symbolic.intervals.arithmetic import Interval
-from jaxtraj.symbolic.intervals.contractor import Contractor
-from jaxtraj.symbolic.intervals.layers import Sums
 
 LEAST_SHARE = 0.2
 """Of a continuous range, that each part of a split gets."""

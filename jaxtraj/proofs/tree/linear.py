@@ -7,12 +7,12 @@ from typing import Any
 import numpy as np
 
 from jaxtraj.engine.control import current_watch
+from jaxtraj.expressions.intervals.arithmetic import Interval
 from jaxtraj.proofs.certificate.rules import MOST_RANGES, Rules
 from jaxtraj.proofs.finder import Finder
 from jaxtraj.proofs.tree.batch import Batch, Contraction, Part, shrinkage
 from jaxtraj.proofs.tree.outer import GIVEN_PLACES, Pattern, Programs
 from jaxtraj.proofs.tree.splitting import Split, Splitter
-from jaxtraj.symbolic.intervals.arithmetic import Interval
 
 _ROOT_ROUNDS, _ROOT_WORK = 15, 2.5
 # Another round at the root follows one that closed this share of the gap, or of a variable's range.

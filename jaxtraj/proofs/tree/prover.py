@@ -6,12 +6,15 @@ import dataclasses
 
 import jax
 import numpy as np
-from jax import Array
 
+from jaxtraj.base.trees import Array
 from jaxtraj.core.flat import Tolerances
 from jaxtraj.core.problem import Problem
 from jaxtraj.core.scales import with_scales
 from jaxtraj.engine.control import current_watch
+from jaxtraj.expressions.intervals.arithmetic import Interval
+from jaxtraj.expressions.intervals.contractor import Contractor
+from jaxtraj.expressions.intervals.reading import box_of, contractor_of
 from jaxtraj.proofs.certificate.region import Region
 from jaxtraj.proofs.certificate.rules import Rules
 from jaxtraj.proofs.conclusion import Proof
@@ -25,9 +28,6 @@ from jaxtraj.proofs.tree.linear import Linear
 from jaxtraj.proofs.tree.mean_value import MeanValue
 from jaxtraj.proofs.tree.search import Tree
 from jaxtraj.proofs.tree.semidefinite import Convex, Semidefinite
-from jaxtraj.symbolic.intervals.arithmetic import Interval
-from jaxtraj.symbolic.intervals.contractor import Contractor
-from jaxtraj.symbolic.intervals.reading import box_of, contractor_of
 
 # Beyond these sizes, a quadratic problem gets semidefinite programs alone, and any other no mean-value forms.
 _MOST_PRODUCTS, _MOST_QUADRATIC_TERMS = 600, 20_000

@@ -4,10 +4,10 @@ from typing import NamedTuple
 
 import numpy as np
 
+from jaxtraj.expressions.intervals.arithmetic import Interval
+from jaxtraj.expressions.intervals.contractor import Contractor
+from jaxtraj.expressions.intervals.layers import Sums
 from jaxtraj.proofs.tree.batch import FOLLOWERS_SHARE, Batch, followers, widths
-from jaxtraj.symbolic.intervals.arithmetic import Interval
-from jaxtraj.symbolic.intervals.contractor import Contractor
-from jaxtraj.symbolic.intervals.layers import Sums
 
 _FRACTION = 1e-5
 _UNPRICED_SHARE = 0.1  # Of the blame, for errors that the program's multipliers do not feel.

@@ -9,8 +9,8 @@ from jaxtraj.core.method import LocalMethod
 from jaxtraj.core.sparse import is_sparse
 from jaxtraj.engine.choice import Prices
 from jaxtraj.engine.host_loop import Work
+from jaxtraj.expressions.tape import tape_of
 from jaxtraj.symbolic.opaque.parts import calls
-from jaxtraj.symbolic.tape import tape_of
 
 EASY, SETTLED, OPEN = range(3)  # The kinds of search: see `Ledger.kind`.
 _USUAL_STEPS = 40

@@ -4,9 +4,9 @@ from typing import Any, NamedTuple
 
 import jax
 import numpy as np
-from jax import Array
 
-from jaxtraj.base.trees import namespace
+from jaxtraj.backend.compiling import is_staged, light
+from jaxtraj.base.trees import Array, namespace
 from jaxtraj.core.flat import FlatProblem
 from jaxtraj.core.runs import FlatRuns, Outcome, bayesian_confidence, share_of_minima_found
 from jaxtraj.core.status import Status, StoppedBy
@@ -14,7 +14,6 @@ from jaxtraj.engine.control import current_watch
 from jaxtraj.search.auto.census import Census
 from jaxtraj.search.auto.effort import EASY, OPEN, SETTLED, Effort
 from jaxtraj.search.auto.pool import FEASIBLE, Pool, first_pool
-from jaxtraj.symbolic.compiling import is_staged, light
 
 _KEPT_ROUNDS = 4
 _CONFIDENT = 0.999

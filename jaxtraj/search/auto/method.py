@@ -7,10 +7,10 @@ from typing import Any, ClassVar
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
 
+from jaxtraj.backend.compiling import compiled, is_staged
 from jaxtraj.base.options import require_count
-from jaxtraj.base.trees import choose, namespace
+from jaxtraj.base.trees import Array, choose, namespace
 from jaxtraj.core.flat import FlatProblem
 from jaxtraj.core.method import GlobalMethod, LocalMethod, require_local
 from jaxtraj.core.runs import FlatRuns, Outcome
@@ -24,7 +24,6 @@ from jaxtraj.search.auto.ledger import Ledger, enter, outcome
 from jaxtraj.search.auto.proposals import Round
 from jaxtraj.search.auto.scouts import Scouts
 from jaxtraj.search.multistart import Multistart
-from jaxtraj.symbolic.compiling import compiled, is_staged
 
 
 class Auto(GlobalMethod):

@@ -5,12 +5,12 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 
+from jaxtraj.backend.compiling import light
 from jaxtraj.base.trees import namespace
 from jaxtraj.core.evaluation import values_at
 from jaxtraj.core.flat import FlatProblem
 from jaxtraj.core.runs import FlatRuns, value_margin
 from jaxtraj.core.status import Status
-from jaxtraj.symbolic.compiling import light
 
 FEASIBLE, INFEASIBLE, UNUSABLE = range(3)
 

@@ -3,14 +3,13 @@
 from typing import Any, NamedTuple
 
 import numpy as np
-from jax import Array
 
+from jaxtraj.backend.compiling import light
 from jaxtraj.base import noise
-from jaxtraj.base.trees import namespace
+from jaxtraj.base.trees import Array, namespace
 from jaxtraj.core.flat import FlatProblem
 from jaxtraj.core.starts import spread
 from jaxtraj.search.auto.pool import FEASIBLE, UNUSABLE, Pool
-from jaxtraj.symbolic.compiling import light
 
 MILD, WARM = 2e-2, 1e-4  # Values of `Round.warmth`.
 _FARTHEST = 30  # Units, of a start that is drawn in.

@@ -5,14 +5,13 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
 
-from jaxtraj.base.trees import choose
+from jaxtraj.backend.compiling import compiled
+from jaxtraj.backend.kernels import once
+from jaxtraj.base.trees import Array, choose
 from jaxtraj.core.flat import FlatProblem
 from jaxtraj.core.method import LocalMethod
 from jaxtraj.core.status import RUNNING, Status
-from jaxtraj.symbolic.compiling import compiled
-from jaxtraj.symbolic.one_kernel import once
 
 _MEMORY = 5  # Pairs. More saves few steps, and each costs about as much as a cheap gradient.
 _CALM_STEPS = 3  # In a row that promise nothing. One alone may follow a steep wall.

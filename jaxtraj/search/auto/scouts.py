@@ -7,9 +7,10 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
 
+from jaxtraj.backend.compiling import compiled
 from jaxtraj.base import noise
+from jaxtraj.base.trees import Array
 from jaxtraj.core.flat import FlatProblem
 from jaxtraj.engine.choice import Prices
 from jaxtraj.engine.control import current_watch, unheard
@@ -20,7 +21,6 @@ from jaxtraj.search.auto.finds import Find
 from jaxtraj.search.auto.ledger import Ledger
 from jaxtraj.search.auto.pool import FEASIBLE, Pool
 from jaxtraj.search.auto.proposals import Round
-from jaxtraj.symbolic.compiling import compiled
 from jaxtraj.symbolic.opaque.parts import calls
 
 _SECONDS_TO_COMPILE = 3  # Nothing cuts compiling short.

@@ -6,9 +6,11 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
 
+from jaxtraj.backend.compiling import compiled, is_staged
+from jaxtraj.backend.kernels import in_one_kernel
 from jaxtraj.base.options import require_count, require_range
+from jaxtraj.base.trees import Array
 from jaxtraj.core.flat import FlatProblem
 from jaxtraj.core.method import GlobalMethod, LocalMethod, require_local
 from jaxtraj.core.runs import FlatRuns, Outcome
@@ -20,8 +22,6 @@ from jaxtraj.local.hooke_jeeves_direct import HookeJeevesDirect
 from jaxtraj.local.interior_flow import InteriorFlow
 from jaxtraj.search.filled_function.escape import SHAPES, Escape, filled_value
 from jaxtraj.search.filled_function.walk import Walk
-from jaxtraj.symbolic.compiling import compiled, is_staged
-from jaxtraj.symbolic.one_kernel import in_one_kernel
 from jaxtraj.verdict.optimality import rounding
 
 _FOR_A_BOX, _FOR_CONSTRAINTS = HookeJeevesDirect(), InteriorFlow()

@@ -5,9 +5,9 @@ import math
 
 import numpy as np
 
+from jaxtraj.expressions.intervals.arithmetic import Interval
+from jaxtraj.expressions.intervals.curves import Curve
 from jaxtraj.search.integers.program import Program
-from jaxtraj.symbolic.intervals.arithmetic import Interval
-from jaxtraj.symbolic.intervals.curves import Curve
 
 _MOST_DIGITS = 12
 _MOST_VALUES = 64  # Of an argument whose function becomes a table.

@@ -4,13 +4,13 @@ import numpy as np
 
 from jaxtraj.core.flat import FlatProblem
 from jaxtraj.engine.control import current_watch
+from jaxtraj.expressions.intervals.arithmetic import Interval
+from jaxtraj.expressions.intervals.contractor import Contractor, is_empty
+from jaxtraj.expressions.intervals.curves import CURVES
+from jaxtraj.expressions.intervals.inequalities import definitions
+from jaxtraj.expressions.intervals.layers import Choices, Curves
+from jaxtraj.expressions.intervals.reading import box_of, contractor_of
 from jaxtraj.search.auto.effort import seconds_to_read
-from jaxtraj.symbolic.intervals.arithmetic import Interval
-from jaxtraj.symbolic.intervals.contractor import Contractor, is_empty
-from jaxtraj.symbolic.intervals.curves import CURVES
-from jaxtraj.symbolic.intervals.inequalities import definitions
-from jaxtraj.symbolic.intervals.layers import Choices, Curves
-from jaxtraj.symbolic.intervals.reading import box_of, contractor_of
 
 _MOST_SECONDS = 2  # Of reading.
 _MOST_LAYERS = 100  # A pass through more, as of a recurrence, costs more than the steps that it saves.

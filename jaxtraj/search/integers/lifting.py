@@ -5,13 +5,13 @@ import collections
 import numpy as np
 from scipy import sparse
 
+from jaxtraj.expressions.intervals.arithmetic import Interval
+from jaxtraj.expressions.intervals.contractor import Contractor
+from jaxtraj.expressions.intervals.inequalities import ABOVE, SECANT, cuts, definitions
+from jaxtraj.expressions.intervals.layers import Curves, Layer, Products, Sums
 from jaxtraj.search.integers import pieces
 from jaxtraj.search.integers.digits import LARGEST, Digits, Form
 from jaxtraj.search.integers.program import Program
-from jaxtraj.symbolic.intervals.arithmetic import Interval
-from jaxtraj.symbolic.intervals.contractor import Contractor
-from jaxtraj.symbolic.intervals.inequalities import ABOVE, SECANT, cuts, definitions
-from jaxtraj.symbolic.intervals.layers import Curves, Layer, Products, Sums
 
 _TANGENTS = 12  # Of each curve, before any point is known, ...
 _MOST_LEARNT = 1500  # ... and of all curves, at the latest points.

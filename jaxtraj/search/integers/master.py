@@ -2,16 +2,16 @@
 
 import jax
 import numpy as np
-from jax import Array
 
+from jaxtraj.base.trees import Array
 from jaxtraj.core.flat import FlatProblem
 from jaxtraj.core.runs import FlatRuns
 from jaxtraj.engine.control import current_watch
+from jaxtraj.expressions.intervals.arithmetic import Interval
+from jaxtraj.expressions.intervals.contractor import Contractor
 from jaxtraj.search.integers.program import NOTHING, Answer
 from jaxtraj.search.integers.relaxation import Relaxation
 from jaxtraj.search.integers.walk import Walk
-from jaxtraj.symbolic.intervals.arithmetic import Interval
-from jaxtraj.symbolic.intervals.contractor import Contractor
 
 # Of a search of the whole box, which doubles; of a part of it; and of one for any point.
 _FIRST_NODES, _NODES_NEARBY, _FEW_NODES = 200, 300, 30

@@ -1,8 +1,8 @@
 """Functions of two pieces, made exact by a binary that chooses between them."""
 
+from jaxtraj.expressions.intervals.curves import CURVES, Curve
 from jaxtraj.search.integers.digits import LARGEST
 from jaxtraj.search.integers.program import Program
-from jaxtraj.symbolic.intervals.curves import CURVES, Curve
 
 # The slope and the intercept below 0, and above.
 _LINES = {"abs": ((-1, 0), (1, 0)), "relu": ((0, 0), (1, 0)), "step": ((0, 0), (0, 1))}

@@ -6,8 +6,8 @@ from typing import Any, NamedTuple
 import numpy as np
 from scipy import sparse
 
-from jaxtraj.base.highs import Rows, load, run, silent_highs
 from jaxtraj.engine.control import current_watch
+from jaxtraj.relaxations.highs import Rows, load, run, silent_highs
 
 _OPTIONS = {"parallel": "off", "mip_rel_gap": 1e-6, "mip_abs_gap": 0.0}
 _OPTIONS |= {"mip_improving_solution_save": True}

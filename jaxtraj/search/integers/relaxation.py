@@ -1,18 +1,18 @@
 """The master's relaxation, with the cuts and the bars that it has learnt."""
 
 import numpy as np
-from jax import Array
 
+from jaxtraj.base.trees import Array
 from jaxtraj.core.flat import FlatProblem
 from jaxtraj.core.starts import spread
 from jaxtraj.engine.control import current_watch
+from jaxtraj.expressions.intervals.arithmetic import Interval
+from jaxtraj.expressions.intervals.contractor import Contractor
 from jaxtraj.search.integers.digits import Digits
 from jaxtraj.search.integers.graph import has_functions, ranges
 from jaxtraj.search.integers.lifting import Lifting
 from jaxtraj.search.integers.program import Answer, Program
 from jaxtraj.search.integers.tangents import SAMPLES, Tangents
-from jaxtraj.symbolic.intervals.arithmetic import Interval
-from jaxtraj.symbolic.intervals.contractor import Contractor
 
 _SECONDS_A_LAYER, _SECONDS_A_COLUMN = 3e-3, 2e-5  # To find the ranges, and to make a program.
 _LINEAR_ROUNDS, _POINTS_TO_CUT = 6, 3

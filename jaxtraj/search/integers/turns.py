@@ -5,8 +5,8 @@ from typing import Any
 
 import jax
 import numpy as np
-from jax import Array
 
+from jaxtraj.base.trees import Array
 from jaxtraj.core.flat import FlatProblem
 from jaxtraj.core.runs import FlatRuns
 from jaxtraj.core.starts import centre

@@ -7,10 +7,12 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array, lax
+from jax import lax
 
+from jaxtraj.backend.compiling import compiled
 from jaxtraj.base import noise
 from jaxtraj.base.options import require_count
+from jaxtraj.base.trees import Array
 from jaxtraj.core.flat import FlatProblem
 from jaxtraj.core.method import LocalMethod
 from jaxtraj.core.problem import Problem
@@ -20,7 +22,6 @@ from jaxtraj.local.interior_flow import InteriorFlow
 from jaxtraj.search.multiple_trajectory import searches
 from jaxtraj.search.multiple_trajectory.searches import Agent
 from jaxtraj.search.trajectories.rounds import Found, TrajectorySearch
-from jaxtraj.symbolic.compiling import compiled
 
 DEFAULTS = {"starts": 12, "foreground": 3, "passes": 10}
 _SEARCHES = 3

@@ -9,9 +9,9 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
 
 from jaxtraj.base import noise
+from jaxtraj.base.trees import Array
 from jaxtraj.core.flat import FlatProblem
 
 ONE_VARIABLE, A_QUARTER, PROBE = range(3)

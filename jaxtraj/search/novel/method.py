@@ -6,10 +6,10 @@ from typing import Self
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
 
+from jaxtraj.backend.compiling import compiled, is_staged
 from jaxtraj.base.options import in_precision
-from jaxtraj.base.trees import is_traced
+from jaxtraj.base.trees import Array, is_traced
 from jaxtraj.core import arguments
 from jaxtraj.core.flat import FlatProblem
 from jaxtraj.core.problem import Problem
@@ -23,7 +23,6 @@ from jaxtraj.search.novel.options import NovelOptions
 from jaxtraj.search.novel.trace import Region, Tour
 from jaxtraj.search.trajectories.progress import Progress, run_rounds
 from jaxtraj.search.trajectories.unrefined import Unrefined
-from jaxtraj.symbolic.compiling import compiled, is_staged
 
 _OF_THE_FLOW = ("weight", "inequality", "adaptive", "adaptation")
 _GROWTH = 4  # Of the search range, from round to round.

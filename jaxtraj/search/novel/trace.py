@@ -9,9 +9,10 @@ import diffrax
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array, lax
+from jax import lax
 
-from jaxtraj.base.trees import choose
+from jaxtraj.backend.compiling import compiled
+from jaxtraj.base.trees import Array, choose
 from jaxtraj.core.flat import FlatProblem
 from jaxtraj.core.starts import centre
 from jaxtraj.engine.control import repeat
@@ -19,7 +20,6 @@ from jaxtraj.local.lagrangian_flow.integrator import Integrator, evaluations
 from jaxtraj.local.lagrangian_terms import terms
 from jaxtraj.local.weight_adaptation import Windows
 from jaxtraj.search.novel.options import NovelOptions
-from jaxtraj.symbolic.compiling import compiled
 
 _TOLERANCE = 1e-2  # Of the solver, as a share of the region. The path only has to lead somewhere.
 _MOST_ATTEMPTS = 8  # Of the solver between two samples, after which a finite difference crosses the interval.

@@ -3,9 +3,9 @@
 from typing import NamedTuple
 
 import jax.numpy as jnp
-from jax import Array
 
 from jaxtraj.base import noise
+from jaxtraj.base.trees import Array
 
 FEWEST_MEMBERS = 4  # (54): a parent, and three others for its mutant.
 _MUTATION = 0.8

@@ -5,9 +5,10 @@ from typing import Any, Self
 
 import equinox as eqx
 import numpy as np
-from jax import Array
 
+from jaxtraj.backend.compiling import compiled
 from jaxtraj.base.options import as_data, require_count, require_range
+from jaxtraj.base.trees import Array
 from jaxtraj.core.flat import FlatProblem
 from jaxtraj.core.method import LocalMethod
 from jaxtraj.core.runs import FlatRuns
@@ -15,7 +16,6 @@ from jaxtraj.core.starts import spread
 from jaxtraj.search.snyman_fatti.evolution import FEWEST_MEMBERS
 from jaxtraj.search.snyman_fatti.particle import Particle
 from jaxtraj.search.trajectories.rounds import Found, TrajectorySearch, follow
-from jaxtraj.symbolic.compiling import compiled
 
 # The local method takes over from a trajectory that stays within this share of the box.
 _NEIGHBOURHOOD = 1e-3

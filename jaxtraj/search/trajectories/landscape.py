@@ -2,12 +2,12 @@
 
 import jax
 import jax.numpy as jnp
-from jax import Array
 
+from jaxtraj.backend.compiling import compiled
+from jaxtraj.base.trees import Array
 from jaxtraj.core.flat import FlatProblem
 from jaxtraj.core.starts import WIDE, spread
 from jaxtraj.local.penalty_function import penalized
-from jaxtraj.symbolic.compiling import compiled
 
 _SAMPLES = 32
 

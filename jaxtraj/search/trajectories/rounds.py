@@ -8,10 +8,10 @@ from typing import Any, NamedTuple, Self
 import equinox as eqx
 import jax
 import jax.numpy as jnp
-from jax import Array
 
+from jaxtraj.backend.compiling import compiled, is_staged
 from jaxtraj.base.options import as_data, in_precision, require_count, require_range
-from jaxtraj.base.trees import is_traced, namespace
+from jaxtraj.base.trees import Array, is_traced, namespace
 from jaxtraj.core.flat import FlatProblem
 from jaxtraj.core.method import GlobalMethod, LocalMethod, require_local, require_runs_fit
 from jaxtraj.core.problem import Problem
@@ -22,7 +22,6 @@ from jaxtraj.local.interior_flow import InteriorFlow
 from jaxtraj.search.trajectories.landscape import with_penalty
 from jaxtraj.search.trajectories.progress import Progress, run_rounds
 from jaxtraj.search.trajectories.unrefined import Unrefined
-from jaxtraj.symbolic.compiling import compiled, is_staged
 
 
 class Found(NamedTuple):

@@ -2,8 +2,7 @@
 
 from typing import NamedTuple
 
-from jax import Array
-
+from jaxtraj.base.trees import Array
 from jaxtraj.core.flat import FlatProblem
 from jaxtraj.core.method import LocalMethod
 from jaxtraj.nonsmooth.stationarity import first_order_status

@@ -13,11 +13,11 @@ from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
-from jax import Array, lax
+from jax import lax
 from jax.extend.core import JaxprEqn, Literal, Var
 
-from jaxtraj.base.trees import is_float, namespace
-from jaxtraj.symbolic.jaxprs import bind, inner_jaxprs, read, shape_of
+from jaxtraj.base.jaxprs import bind, inner_jaxprs, read, shape_of
+from jaxtraj.base.trees import Array, is_float, namespace
 from jaxtraj.symbolic.kinks.patterns import COMPARISONS, Patterns, Read, Vector
 from jaxtraj.symbolic.kinks.ranks import Cuts
 from jaxtraj.symbolic.layout_ops import last_axis

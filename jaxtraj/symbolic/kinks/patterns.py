@@ -7,11 +7,10 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
 from jax.extend.core import JaxprEqn, Literal
 
-from jaxtraj.base.trees import is_inexact
-from jaxtraj.symbolic.jaxprs import bind, read_known, shape_of, variables
+from jaxtraj.base.jaxprs import bind, read_known, shape_of, variables
+from jaxtraj.base.trees import Array, is_inexact
 from jaxtraj.symbolic.layout_ops import is_elementwise, known_indices, last_axis
 from jaxtraj.symbolic.program import Program
 

@@ -8,10 +8,10 @@ from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
 from jax.extend.core import JaxprEqn, Literal, Var
 
-from jaxtraj.symbolic.jaxprs import bind, needed, shape_of
+from jaxtraj.base.jaxprs import bind, needed, shape_of
+from jaxtraj.base.trees import Array
 from jaxtraj.symbolic.kinks.patterns import Patterns, Read
 
 Atom = Var | Literal

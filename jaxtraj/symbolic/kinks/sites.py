@@ -6,12 +6,11 @@ from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
 from jax.extend.core import JaxprEqn
 
-from jaxtraj.base.trees import is_float, is_traced
-from jaxtraj.symbolic.caches import cached
-from jaxtraj.symbolic.jaxprs import inner_jaxprs, read, run, variables
+from jaxtraj.base.caches import cached
+from jaxtraj.base.jaxprs import inner_jaxprs, read, run, variables
+from jaxtraj.base.trees import Array, is_float, is_traced
 from jaxtraj.symbolic.kinks.forms import Rule, Site, Steps, only_clips, rule_for
 from jaxtraj.symbolic.kinks.patterns import COMPARISONS, Patterns
 from jaxtraj.symbolic.program import Program, Traced

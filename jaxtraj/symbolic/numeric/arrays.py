@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 from jax.extend.core import JaxprEqn
 
-from jaxtraj.symbolic.jaxprs import dtype_of, shape_of
+from jaxtraj.base.jaxprs import dtype_of, shape_of
 from jaxtraj.symbolic.numeric import Function, NoRule, NumpyRule
 
 _REDUCTIONS = {

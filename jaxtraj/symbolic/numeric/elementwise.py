@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 from jax.extend.core import JaxprEqn
 
-from jaxtraj.symbolic.jaxprs import dtype_of
+from jaxtraj.base.jaxprs import dtype_of
 from jaxtraj.symbolic.numeric import Function, NoRule, NumpyRule, plainly
 
 _SAME_NAME = (

@@ -8,7 +8,7 @@ import numpy as np
 from jax.extend.core import JaxprEqn
 from numpy.lib.stride_tricks import sliding_window_view
 
-from jaxtraj.symbolic.jaxprs import dtype_of, shape_of
+from jaxtraj.base.jaxprs import dtype_of, shape_of
 from jaxtraj.symbolic.numeric import Function, NoRule, NumpyRule
 from jaxtraj.symbolic.numeric.arrays import padding
 

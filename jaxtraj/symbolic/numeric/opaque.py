@@ -5,7 +5,7 @@ from typing import Any
 
 from jax.extend.core import JaxprEqn
 
-from jaxtraj.symbolic.blas import users_threads
+from jaxtraj.backend.blas import users_threads
 from jaxtraj.symbolic.numeric import Function, NumpyRule
 from jaxtraj.symbolic.opaque.primitive import on_host, opaque_p
 

@@ -17,8 +17,8 @@ import jax.core
 import numpy as np
 from jax.extend.core import JaxprEqn
 
-from jaxtraj.symbolic.forks import can_compile, require_compiler
-from jaxtraj.symbolic.jaxprs import (
+from jaxtraj.backend.forks import can_compile, require_compiler
+from jaxtraj.base.jaxprs import (
     UNCHANGED,
     bind,
     call,

@@ -11,9 +11,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
+from jaxtraj.backend.compiling import compiled
+from jaxtraj.base.jaxprs import bind, call, inner_jaxprs, nested, numbers_of
 from jaxtraj.base.trees import as_numbers, is_key, is_traced
-from jaxtraj.symbolic.compiling import compiled
-from jaxtraj.symbolic.jaxprs import bind, call, inner_jaxprs, nested, numbers_of
 from jaxtraj.symbolic.layout_ops import elements_read
 from jaxtraj.symbolic.opaque.equinox_loops import edited, without_checkpoints, without_errors
 from jaxtraj.symbolic.opaque.primitive import opaque_p

@@ -4,11 +4,10 @@ from collections.abc import Container
 
 import jax
 import jax.numpy as jnp
-from jax import Array
 from jax.extend.core import JaxprEqn, Literal, Var
 
-from jaxtraj.base.trees import is_inexact
-from jaxtraj.symbolic.jaxprs import CALLS, UNCHANGED, bind, dtype_of, inner_jaxprs, nested, shape_of
+from jaxtraj.base.jaxprs import CALLS, UNCHANGED, bind, dtype_of, inner_jaxprs, nested, shape_of
+from jaxtraj.base.trees import Array, is_inexact
 from jaxtraj.symbolic.numeric.plan import RULES
 from jaxtraj.symbolic.structure import jax_function
 

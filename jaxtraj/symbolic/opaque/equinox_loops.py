@@ -7,8 +7,8 @@ import jax
 import jax.numpy as jnp
 from jax.extend.core import ClosedJaxpr, Jaxpr, JaxprEqn, primitives
 
+from jaxtraj.base.jaxprs import call
 from jaxtraj.base.trees import is_float
-from jaxtraj.symbolic.jaxprs import call
 from jaxtraj.symbolic.structure import is_checkpointed
 
 Edit = Callable[[JaxprEqn], JaxprEqn]

@@ -14,8 +14,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax.extend.core import JaxprEqn, Var
 
-from jaxtraj.symbolic.caches import cached
-from jaxtraj.symbolic.jaxprs import bind, inner_jaxprs, needed, nested, read, run, shape_of, variables
+from jaxtraj.base.caches import cached
+from jaxtraj.base.jaxprs import bind, inner_jaxprs, needed, nested, read, run, shape_of, variables
 from jaxtraj.symbolic.opaque.compiled import DIFFERENCES, REVERSE, Compiled, flat
 from jaxtraj.symbolic.opaque.curvature import TWICE_DIFFERENTIABLE, lacks_curvature
 from jaxtraj.symbolic.opaque.differences import narrowed

@@ -8,11 +8,11 @@ from collections.abc import Sequence
 
 import jax
 import jax.numpy as jnp
-from jax import Array, lax
+from jax import lax
 from jax.extend.core import ClosedJaxpr, JaxprEqn
 
-from jaxtraj.base.trees import is_float
-from jaxtraj.symbolic.jaxprs import bind, call, inner_jaxprs, nested, scan_parts, shape_of
+from jaxtraj.base.jaxprs import bind, call, inner_jaxprs, nested, scan_parts, shape_of
+from jaxtraj.base.trees import Array, is_float
 from jaxtraj.symbolic.opaque.parts import is_opaque
 from jaxtraj.symbolic.program import Traced, trace, work_of
 

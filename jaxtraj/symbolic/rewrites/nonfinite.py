@@ -6,12 +6,11 @@ from collections.abc import Iterable, Sequence
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array, lax
+from jax import lax
 from jax.extend.core import JaxprEqn, Literal, Var
 
-from jaxtraj.base.trees import is_float, is_inexact, is_traced
-from jaxtraj.symbolic.caches import cached
-from jaxtraj.symbolic.jaxprs import (
+from jaxtraj.base.caches import cached
+from jaxtraj.base.jaxprs import (
     UNCHANGED,
     Overridden,
     bind,
@@ -21,6 +20,7 @@ from jaxtraj.symbolic.jaxprs import (
     nested,
     variables,
 )
+from jaxtraj.base.trees import Array, is_float, is_inexact, is_traced
 from jaxtraj.symbolic.layout_ops import data_positions, is_elementwise
 from jaxtraj.symbolic.opaque.primitive import opaque_p
 from jaxtraj.symbolic.program import Program, Traced, trace

@@ -8,7 +8,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxtraj.symbolic.emit import take
+from jaxtraj.backend.vectors import take
 from jaxtraj.symbolic.rolling.nodes import Node, Nodes, Operand
 
 

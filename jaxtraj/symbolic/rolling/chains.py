@@ -5,7 +5,7 @@ from typing import Any
 
 from jax.extend.core import JaxprEqn, Var
 
-from jaxtraj.symbolic.jaxprs import dtype_of, shape_of, variables
+from jaxtraj.base.jaxprs import dtype_of, shape_of, variables
 from jaxtraj.symbolic.program import Program
 
 _FAMILIES = {"add": "sum", "sub": "sum", "mul": "prod", "max": "max", "min": "min"}

@@ -15,8 +15,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax.extend.core import JaxprEqn, Literal
 
+from jaxtraj.base.jaxprs import CALLS, FORMULAS, UNCHANGED, bind, dtype_of, nested, read_known, shape_of
 from jaxtraj.symbolic import layout_ops
-from jaxtraj.symbolic.jaxprs import CALLS, FORMULAS, UNCHANGED, bind, dtype_of, nested, read_known, shape_of
 from jaxtraj.symbolic.numeric.plan import RULES, is_native
 from jaxtraj.symbolic.program import Traced
 from jaxtraj.symbolic.rolling.chains import Chain, chains

@@ -8,8 +8,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax.extend.core import JaxprEqn, Var
 
+from jaxtraj.base.jaxprs import bind, dtype_of, read, run, shape_of, variables
 from jaxtraj.base.trees import is_key, is_traced
-from jaxtraj.symbolic.jaxprs import bind, dtype_of, read, run, shape_of, variables
 from jaxtraj.symbolic.program import Program, Traced
 from jaxtraj.symbolic.structure import parameters_of
 

@@ -14,8 +14,8 @@ import numpy as np
 from jax.extend.core import JaxprEqn, jaxpr_as_fun
 from scipy import sparse
 
+from jaxtraj.base.jaxprs import UNCHANGED, call, called, dtype_of, nested, read, run, scan_parts, shape_of
 from jaxtraj.base.trees import is_float
-from jaxtraj.symbolic.jaxprs import UNCHANGED, call, called, dtype_of, nested, read, run, scan_parts, shape_of
 from jaxtraj.symbolic.layout_ops import dot_places, groups, places
 from jaxtraj.symbolic.numeric import elementwise
 from jaxtraj.symbolic.numeric.plan import is_native

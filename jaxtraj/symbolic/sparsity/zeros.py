@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 from jax.extend.core import JaxprEqn
 
-from jaxtraj.symbolic.jaxprs import dtype_of, shape_of
+from jaxtraj.base.jaxprs import dtype_of, shape_of
 from jaxtraj.symbolic.layout_ops import data_positions
 from jaxtraj.symbolic.numeric.plan import evaluate, is_native
 

@@ -1,0 +1,1 @@
+"""Where array code runs: NumPy, XLA on a CPU, or XLA on an accelerator."""

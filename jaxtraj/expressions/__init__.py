@@ -1,0 +1,1 @@
+"""A traced function as a graph of scalar expressions: its derivatives, intervals and polynomials."""

@@ -1,0 +1,106 @@
+"""The rules of `Walker` for arrays of polynomials."""
+
+import dataclasses
+import math
+from typing import Any
+
+import numpy as np
+from jax.extend.core import JaxprEqn
+
+from jaxtraj.base.jaxprs import shape_of
+from jaxtraj.base.rounding import EPS
+from jaxtraj.expressions.polynomials.arrays import Algebra, Matrix, require_room
+from jaxtraj.symbolic.layout_ops import places
+from jaxtraj.symbolic.precision import is_narrowing, roundoff_of
+from jaxtraj.symbolic.walker import Varying, Walker
+
+_SIGNS = {"add": (1, 1), "add_any": (1, 1), "sub": (1, -1), "neg": (-1,)}
+
+
+@dataclasses.dataclass
+class _Root(Varying):
+    """A root or an absolute value is not quadratic, but its `square` may be."""
+
+    square: Matrix
+
+
+class Interpreter(Algebra, Walker):
+    """Runs equations on arrays of polynomials. What is not quadratic is a fault, until it is used."""
+
+    reserve = staticmethod(require_room)  # pyright: ignore
+
+    def elementwise(self, equation: JaxprEqn, shape: Any, *operands: Any) -> Any:
+        """Arithmetic in at least single precision."""
+        rule = getattr(self, f"_rule_{equation.primitive.name}", None)
+        kind: Any = equation.outvars[0].aval
+        return rule(equation, shape, *operands) if rule and kind.dtype.itemsize >= 4 else None
+
+    def unknown(self, equation: JaxprEqn, operands: list[Any]) -> list[Any]:
+        """Faults, which name the first operation that was not quadratic."""
+        earlier = self.fault_in(self.stack([a for a in operands if isinstance(a, Varying)]))
+        cause = earlier[1] if earlier else f"`{equation.primitive.name}`"
+        return [Varying(self.faults(cause, math.prod(s)), s) for s in map(shape_of, equation.outvars)]
+
+    def _sum(self, shape: Any, *weighted: tuple[Any, Any]) -> Matrix:
+        count = math.prod(shape)
+        matrix = self.join([self.data(value, shape) for _, value in weighted])
+        weights = np.concatenate([np.broadcast_to(weight, count) for weight, _ in weighted])
+        sources = np.arange(len(weights))
+        return self.combine(weights, sources % max(count, 1), sources, matrix, count)
+
+    def _rule_add(self, equation: JaxprEqn, shape: Any, *operands: Any) -> Matrix:
+        return self._sum(shape, *zip(_SIGNS[equation.primitive.name], operands))
+
+    _rule_add_any = _rule_sub = _rule_neg = _rule_add
+
+    def _rule_convert_element_type(self, _: Any, shape: Any, value: Any) -> Varying:
+        return value
+
+    _rule_stop_gradient = _rule_convert_element_type
+
+    def _rule_mul(self, equation: JaxprEqn, shape: Any, left: Any, right: Any) -> Matrix:
+        if left is right and isinstance(left, _Root):
+            return left.square
+        return self.multiply([self.data(left, shape), self.data(right, shape)], equation.primitive.name)
+
+    def _rule_div(self, _: Any, shape: Any, left: Any, right: Any) -> Matrix | None:
+        divisor, is_known = self.constant_parts(self.data(right, shape))
+        if not is_known.all():
+            return None
+        size, radius = np.abs(np.real(divisor)), np.imag(divisor)
+        error = np.where(np.frexp(size)[0] == 0.5, 0, EPS / size) + 2 * radius / size**2
+        return self._sum(
+            shape, (1 / np.real(divisor) + 1j * np.where(2 * radius < size, error, np.inf), left)
+        )
+
+    def _rule_square(self, equation: JaxprEqn, shape: Any, value: Any) -> Matrix:
+        return self._rule_mul(equation, shape, value, value)
+
+    def _rule_integer_pow(self, equation: JaxprEqn, shape: Any, value: Any) -> Matrix | None:
+        return self._rule_pow(equation, shape, value, equation.params["y"])
+
+    def _rule_pow(self, equation: JaxprEqn, shape: Any, value: Any, exponent: Any) -> Matrix | None:
+        if isinstance(exponent, Varying) or not np.isin(exponent, (0, 1, 2)).all():
+            return None
+        square = Varying(self._rule_square(equation, value.shape, value), value.shape)
+        powers = self.join([self.data(power, shape) for power in (1.0, value, square)])
+        return self.take(powers, np.ravel(np.asarray(exponent, int) * math.prod(shape) + places(shape)))
+
+    def _rule_sqrt(self, equation: JaxprEqn, shape: Any, value: Any) -> Varying:
+        return _Root(self.unknown(equation, [value])[0].data, shape, value.data)
+
+    def _rule_abs(self, equation: JaxprEqn, shape: Any, value: Any) -> Varying:
+        square = self._rule_square(equation, shape, value)
+        return _Root(self.unknown(equation, [value])[0].data, shape, square)
+
+
+class RoundedInterpreter(Interpreter):
+    """At any point, the value that JAX computes is that of some coefficients within the radii."""
+
+    def apply(self, equation: JaxprEqn, operands: list[Any]) -> list[Any]:
+        """The results of one equation, with its roundings."""
+        self.roundoff = roundoff_of(equation)
+        results = super().apply(equation, operands)
+        if is_narrowing(equation) and isinstance(value := results[0], Varying):
+            return [Varying(self._sum(value.shape, (1 + 1j * self.roundoff, value)), value.shape)]
+        return results

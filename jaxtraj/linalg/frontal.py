@@ -1,0 +1,104 @@
+"""A sparse LDLᵀ in XLA, by Irons's frontal method. Lanes are on the last axis.
+
+One `scan` eliminates the unknowns in turn, and carries a small dense matrix: the front. So the program is the
+same for every length of a chain, and it calls neither the host nor LAPACK. A dense row or column only keeps
+a place in the front throughout.
+
+The factor is in float64 whatever the problem's precision, since in float32 firm rows drown the Hessian.
+"""
+
+from collections.abc import Callable
+from typing import TYPE_CHECKING, Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+
+from jaxtraj.base.trees import Array, namespace, while_loop
+from jaxtraj.expressions import emit
+
+if TYPE_CHECKING:
+    from jaxtraj.symbolic.sparsity.fill import Envelope
+
+_MOST_SOLVES = 6
+_ACCURACY = 0.75  # The power of the rounding unit, beside the solution, at which a correction is the last.
+
+
+class Factor:
+    """Of the symmetric matrix that has the sum of the `entries` at each `row` and `column` of a triangle."""
+
+    @jax.enable_x64(True)
+    def __init__(self, envelope: "Envelope", row: np.ndarray, column: np.ndarray, entries: Array) -> None:
+        self._envelope, width, size, lanes = envelope, envelope.width, len(envelope.rank), entries.shape[1]
+        earlier, later = np.sort([envelope.rank[row], envelope.rank[column]], 0)
+        columns = sums(earlier * width + envelope.slots[later], entries.astype(np.float64), size * width)
+
+        def eliminate(front: Array, turn: tuple[Array, Array]) -> tuple[Array, Array]:
+            slot, column = turn
+            column += _at(front, slot)
+            stays, scaled = self._stays(slot), column / _at(column, slot)
+            front = jnp.where(stays & stays[:, None], front - scaled * column[:, None], 0)
+            return front, jnp.where(stays, scaled, column)  # The pivot is kept in its own slot.
+
+        front = jnp.zeros((width, width, lanes), np.float64)
+        self._columns = lax.scan(eliminate, front, (envelope.slots, columns.reshape(size, width, lanes)))[1]
+        self._pivots = take(self._columns.reshape(-1, lanes), np.arange(size) * width + envelope.slots)
+        self.signs = jnp.sign(self._pivots).astype(entries.dtype)
+
+    def _stays(self, slot: Array) -> Array:
+        return lax.broadcasted_iota(np.int32, (self._envelope.width, 1), 0) != slot
+
+    @jax.enable_x64(True)
+    def solve(self, target: Array) -> Array:
+        """Substitute forwards, and then back."""
+
+        def forwards(front: Array, turn: tuple[Array, Array, Array]) -> tuple[Array, Array]:
+            slot, column, value = turn
+            value += _at(front, slot)
+            return jnp.where(self._stays(slot), front - column * value, 0), value
+
+        def back(front: Array, turn: tuple[Array, Array, Array]) -> tuple[Array, Array]:
+            slot, column, value = turn
+            value -= jnp.where(self._stays(slot), column * front, 0).sum(0)
+            return jnp.where(self._stays(slot), front, value), value
+
+        envelope, front = self._envelope, jnp.zeros_like(self._columns[0])
+        turns = (envelope.slots, self._columns, take(target, envelope.order).astype(np.float64))
+        turns = (*turns[:2], lax.scan(forwards, front, turns)[1] / self._pivots)
+        return take(lax.scan(back, front, turns, reverse=True)[1], envelope.rank).astype(target.dtype)
+
+
+def _at(front: Array, slot: Array) -> Array:
+    return lax.dynamic_index_in_dim(front, slot, keepdims=False, allow_negative_indices=False)
+
+
+def refined(solve: Callable[[Array], Array], times: Callable[[Array], Array], target: Array) -> Array:
+    """Solve, and correct while that helps. Nothing was pivoted for stability, so `solve` has few digits."""
+    xp, accuracy = namespace(target), float(np.finfo(target.dtype).eps) ** _ACCURACY
+
+    def correct(state: Any) -> Any:
+        solution, last, due, count = state
+        correction = solve(target - times(solution))
+        change = abs(correction).max(0)
+        helps = due & ((count < 2) | (change < last / 2))
+        solution = xp.where(helps, solution + correction, solution)
+        return solution, change, helps & (change > accuracy * abs(solution).max(0)), count + 1
+
+    start = (xp.zeros_like(target), abs(target[0]), xp.ones(target.shape[1:], bool), 0)
+    return while_loop(lambda state: state[2].any() & (state[3] < _MOST_SOLVES), correct, start)[0]
+
+
+def take(table: Array, rows: np.ndarray) -> Array:
+    """`table[rows]`, on the host or in a trace."""
+    return table.take(rows, 0) if isinstance(table, np.ndarray) else emit.take(table, rows)
+
+
+def sums(places: np.ndarray, terms: Array, count: int) -> Array:
+    """`count` sums, with each row of `terms` added at its place."""
+    if not isinstance(terms, np.ndarray):
+        return jax.ops.segment_sum(terms, places.astype(np.int32), count, mode="promise_in_bounds")
+    totals = np.empty((count, terms.shape[1]), terms.dtype)
+    for lane, each in enumerate(terms.T):
+        totals[:, lane] = np.bincount(places, each, count)
+    return totals

@@ -1,0 +1,1 @@
+"""Linear relaxations and HiGHS, for the integer search and the prover."""
