@@ -13,9 +13,9 @@ from jaxtraj.core.evaluation import values_at
 from jaxtraj.core.flat import FlatProblem, lengths
 from jaxtraj.expressions.intervals.arithmetic import Interval
 from jaxtraj.expressions.intervals.contractor import Contractor
-from jaxtraj.expressions.intervals.inequalities import definitions, slopes_of
 from jaxtraj.proofs.quadratic.forms import Quadratic
 from jaxtraj.relaxations.highs import Rows, load, run, silent_highs
+from jaxtraj.relaxations.inequalities import definitions, slopes_of
 from jaxtraj.verdict.optimality import probes
 
 # Shares of the objective's variation around the point.

@@ -14,13 +14,13 @@ from jaxtraj.base.rounding import usable
 from jaxtraj.core.evaluation import values_at
 from jaxtraj.core.flat import Tolerances
 from jaxtraj.core.problem import Problem
-from jaxtraj.expressions.intervals import inequalities
 from jaxtraj.expressions.intervals.arithmetic import ZERO, Interval, below, sum_error
 from jaxtraj.expressions.intervals.contractor import Contractor, is_empty
 from jaxtraj.proofs.certificate.region import Region, Step
 from jaxtraj.proofs.quadratic.extraction import extract
 from jaxtraj.proofs.quadratic.forms import sums
 from jaxtraj.proofs.quadratic.frame import require_indices
+from jaxtraj.relaxations import inequalities
 from jaxtraj.verdict.judge import is_feasible
 
 MOST_RANGES = 2**23

@@ -4,8 +4,8 @@ import numpy as np
 
 from jaxtraj.expressions.intervals.arithmetic import Interval
 from jaxtraj.expressions.intervals.contractor import Contractor
-from jaxtraj.expressions.intervals.inequalities import slopes_of
 from jaxtraj.proofs.tree.batch import FOLLOWERS_SHARE, Batch, Part, followers, widths
+from jaxtraj.relaxations.inequalities import slopes_of
 
 _SWEEPS = 12
 _NUMBERS_AT_ONCE = 150_000  # In one array of slopes, so that it stays near the cache.

@@ -6,10 +6,10 @@ import numpy as np
 
 from jaxtraj.engine.control import current_watch
 from jaxtraj.expressions.intervals.arithmetic import Interval
-from jaxtraj.expressions.intervals.inequalities import ABOVE, SECANT, cuts
 from jaxtraj.expressions.intervals.layers import Curves, Products, Sums
 from jaxtraj.proofs.certificate.rules import Rules
 from jaxtraj.relaxations.highs import Rows, dual_ray, load, run, silent_highs
+from jaxtraj.relaxations.inequalities import ABOVE, SECANT, cuts
 
 GIVEN_PLACES = 3
 """How many tangents a curve gets, beside those at the ends and the middle of its range."""

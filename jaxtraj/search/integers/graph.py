@@ -7,9 +7,9 @@ from jaxtraj.engine.control import current_watch
 from jaxtraj.expressions.intervals.arithmetic import Interval
 from jaxtraj.expressions.intervals.contractor import Contractor, is_empty
 from jaxtraj.expressions.intervals.curves import CURVES
-from jaxtraj.expressions.intervals.inequalities import definitions
 from jaxtraj.expressions.intervals.layers import Choices, Curves
 from jaxtraj.expressions.intervals.reading import box_of, contractor_of
+from jaxtraj.relaxations.inequalities import definitions
 from jaxtraj.search.auto.effort import seconds_to_read
 
 _MOST_SECONDS = 2  # Of reading.

@@ -7,8 +7,8 @@ from scipy import sparse
 
 from jaxtraj.expressions.intervals.arithmetic import Interval
 from jaxtraj.expressions.intervals.contractor import Contractor
-from jaxtraj.expressions.intervals.inequalities import ABOVE, SECANT, cuts, definitions
 from jaxtraj.expressions.intervals.layers import Curves, Layer, Products, Sums
+from jaxtraj.relaxations.inequalities import ABOVE, SECANT, cuts, definitions
 from jaxtraj.search.integers import pieces
 from jaxtraj.search.integers.digits import LARGEST, Digits, Form
 from jaxtraj.search.integers.program import Program
