@@ -1,118 +1,143 @@
 """`jit` for the pieces of a solve."""
 
 import functools
-import os
-from collections.abc import Callable
-from typing import Any, TypeVar
+from collections.abc import Callable, Hashable, Iterable
+from typing import NamedTuple, ParamSpec, TypeVar
 
 import jax
 import jax.core
 import numpy as np
 from jax.extend.core import get_opaque_trace_state
+from jax.tree_util import PyTreeDef
 
+from jaxtraj import backend
 from jaxtraj.backend.forks import require_compiler
 from jaxtraj.backend.lapack import one_matrix_at_a_time
 from jaxtraj.base.caches import cached
-from jaxtraj.base.trees import is_array, is_traced
+from jaxtraj.base.trees import Array, PyTree, is_array, is_traced
 
-Function = TypeVar("Function", bound=Callable[..., Any])
+Arguments, Result = ParamSpec("Arguments"), TypeVar("Result")
 
-# A solve is many small loops over lanes. XLA's library reductions are slower on those than plain loops are.
-_CPU_OPTIONS = {
-    "xla_cpu_experimental_ynn_fusion_type": "",
-    "xla_cpu_use_fusion_emitters": False,
-    "xla_cpu_prefer_vector_width": 512,
-}
-# At level 3, LLVM unrolls a short loop over lanes before it has vectorised it. A user's own choice stands.
-if "xla_backend_optimization_level" not in os.environ.get("XLA_FLAGS", ""):
-    _CPU_OPTIONS["xla_backend_optimization_level"] = 2
+_LARGE = 2**16  # Elements. An array of so many is worked on where it lies, and a smaller one on the host.
 
 with jax.core.eval_context():
     _UNTRANSFORMED = get_opaque_trace_state()
 
 
-def is_staged(*values: Any) -> bool:
+def is_staged(*values: PyTree) -> bool:
     """Whether we are inside `jit` or a traced loop, or any of `values` is being transformed."""
     if get_opaque_trace_state() == _UNTRANSFORMED:  # The usual case, and the quick one.
         return False
     return is_traced(values) or isinstance(jax.device_put(np.False_), jax.core.Tracer)
 
 
-def split(tree: Any) -> tuple[list[Any], Any]:
-    """The arrays of a pytree, and a hashable description of all the rest."""
+class Static(NamedTuple):
+    """All of a pytree but its arrays. It can be hashed, and so keys compiled code."""
+
+    structure: PyTreeDef
+    leaves: tuple[tuple[type, Hashable] | None, ...]  # With None in place of each array.
+
+
+def split(tree: PyTree) -> tuple[list[Array], Static]:
+    """The arrays of a pytree, and all the rest."""
     leaves, structure = jax.tree.flatten(tree)
     others = tuple(None if is_array(leaf) else (type(leaf), leaf) for leaf in leaves)
-    return [leaf for leaf, other in zip(leaves, others) if other is None], (structure, others)
+    return [leaf for leaf, other in zip(leaves, others) if other is None], Static(structure, others)
 
 
-def join(arrays: Any, rest: Any) -> Any:
+def join(arrays: Iterable[object], rest: Static) -> PyTree:
     """The inverse of `split`."""
-    structure, others = rest
     remaining = iter(arrays)
-    return structure.unflatten([next(remaining) if other is None else other[1] for other in others])
+    return rest.structure.unflatten([next(remaining) if other is None else other[1] for other in rest.leaves])
 
 
-def constant(tree: Any) -> Any:
+def constant(tree: Result) -> Result:
     """`lax.stop_gradient`, but to arrays: under `grad(f)(2.0)` that leaves a static Python float."""
     return jax.tree.map(jax.numpy.asarray, jax.lax.stop_gradient(tree))
 
 
 @functools.cache
-def _accepted(*options: tuple[str, Any]) -> dict[str, Any]:
+def _accepted(options: backend.Options) -> backend.Options:
     """Those of the options that this release of XLA has. Asking takes about 10 ms."""
     try:
         jax.jit(lambda: (), compiler_options=dict(options)).lower().compile()
     except jax.errors.JaxRuntimeError:
-        return {k: v for option in options for k, v in _accepted(option).items()} if options[1:] else {}
-    return dict(options)
+        return tuple(option for option in options if options[1:] and _accepted((option,)))
+    return options
 
 
-def compiled(function: Function, options: dict[str, Any] = _CPU_OPTIONS) -> Function:
+def compiled(function: Callable[Arguments, Result], for_one_use: bool = False) -> Callable[Arguments, Result]:
     """Like `equinox.filter_jit`: arrays are traced and other arguments are static. Results must be arrays.
 
-    A call from outside any trace also gets our compiler options, which JAX accepts only there.
+    A call from outside any trace also gets the backend's compiler options, which JAX accepts only there.
     """
 
     @cached  # A static argument of `jit` would keep its program, and so the user's data, for ever.
-    def jitted(rest: Any, is_nested: bool) -> Any:
-        def flat(arrays: list[Any]) -> Any:
+    def jitted(rest: Static, options: backend.Options | None) -> Callable[[list[Array]], Result]:
+        def flat(arrays: list[Array]) -> Result:
             positional, keywords = join(arrays, rest)
             return function(*positional, **keywords)
 
         flat.__name__ = flat.__qualname__ = function.__name__
-        if is_nested:
+        if options is None:
             return jax.jit(flat)
         # Nothing batches this further.
-        return jax.jit(one_matrix_at_a_time(flat), compiler_options=_accepted(*options.items()))
+        return jax.jit(one_matrix_at_a_time(flat), compiler_options=dict(_accepted(options)))
 
     @functools.wraps(function)
-    def call(*positional: Any, **keywords: Any) -> Any:
+    def call(*positional: Arguments.args, **keywords: Arguments.kwargs) -> Result:
         arrays, rest = split((positional, keywords))
-        if not (is_nested := is_staged(arrays)):
-            require_compiler()
-        return jitted(rest, is_nested)(arrays)
+        if is_staged(arrays):
+            return jitted(rest, None)(arrays)
+        require_compiler()
+        where = backend.current()
+        return jitted(rest, where.options_for_one_use if for_one_use else where.options)(arrays)
 
-    return call  # pyright: ignore
-
-
-def compiled_for_one_use(function: Function) -> Function:
-    """`compiled`, for a function that runs once in a solve: optimising it would cost more than it saves."""
-    return compiled(function, _CPU_OPTIONS | {"xla_backend_optimization_level": 0})
+    return call
 
 
-def light(function: Function) -> Function:
+def compiled_for_one_use(function: Callable[Arguments, Result]) -> Callable[Arguments, Result]:
+    """`compiled`, for a function that runs once in a solve."""
+    return compiled(function, for_one_use=True)
+
+
+def light(function: Callable[Arguments, Result]) -> Callable[Arguments, Result]:
     """For a function that costs less to run than to compile: outside a trace it gets NumPy arrays.
 
-    Write it with `trees.namespace`.
+    Write it with `trees.namespace`. Large arrays on an accelerator would take longer to fetch, so with those
+    it is compiled after all, and only its small results come to the host.
     """
-    in_a_trace = compiled(function)
+    on_the_device = compiled(function)
 
     @functools.wraps(function)
-    def call(*arguments: Any) -> Any:
-        arrays, rest = split(arguments)
+    def call(*positional: Arguments.args, **keywords: Arguments.kwargs) -> Result:
+        arrays, rest = split((positional, keywords))
         if is_staged(arrays):
-            return in_a_trace(*arguments)
+            return on_the_device(*positional, **keywords)
+        if any(map(_is_large, arrays)) and backend.current().is_accelerator:
+            results = on_the_device(*positional, **keywords)
+            leaves, structure = jax.tree.flatten(results)
+            small = iter(jax.device_get([leaf for leaf in leaves if not _is_large(leaf)]))
+            return structure.unflatten([leaf if _is_large(leaf) else next(small) for leaf in leaves])
+        positional, keywords = join(map(np.asarray, arrays), rest)
         with np.errstate(all="ignore"):  # A failed run may end on a NaN.
-            return function(*join(map(np.asarray, arrays), rest))
+            return function(*positional, **keywords)
 
-    return call  # pyright: ignore
+    return call
+
+
+def is_for_the_device(elements: int) -> bool:
+    """Whether an array of this size should be made, and kept, on an accelerator."""
+    return elements >= _LARGE and backend.current().is_accelerator
+
+
+def sent(tree: Result) -> Result:
+    """The pytree with its large arrays on the accelerator, so that they are sent once and not at each call."""
+    if not backend.current().is_accelerator:
+        return tree
+    arrays, rest = split(tree)
+    return join([jax.device_put(array) if array.size >= _LARGE else array for array in arrays], rest)
+
+
+def _is_large(array: Array) -> bool:
+    return array.size >= _LARGE and isinstance(array, jax.Array)

@@ -16,6 +16,7 @@ import numpy as np
 from jax.core import Tracer, eval_context
 from jax.extend.core import ClosedJaxpr, JaxprEqn, Var
 
+from jaxtraj import backend
 from jaxtraj.base.jaxprs import bind, inner_jaxprs, read, run, shape_of, variables, while_parts
 from jaxtraj.base.trees import as_numbers, is_float, is_traced
 
@@ -38,8 +39,6 @@ _SELF_CONTAINED = frozenset(
 @functools.cache
 def _call_with_attributes() -> Any:
     """JAX's `xla_metadata_call`, if this release has it and XLA takes our attributes. Else None."""
-    if jax.default_backend() != "cpu":
-        return None
     for module in ("xla_metadata", "scheduling_groups"):
         with contextlib.suppress(ImportError, AttributeError, TypeError, jax.errors.JaxRuntimeError):
             wrap = importlib.import_module(f"jax.experimental.{module}").xla_metadata_call
@@ -51,7 +50,7 @@ def _call_with_attributes() -> Any:
 
 def has_kernels() -> bool:
     """Whether this is a CPU, and a release of JAX that gives us control of its kernels."""
-    return _call_with_attributes() is not None
+    return not backend.current().is_accelerator and _call_with_attributes() is not None
 
 
 def once(*values: Any) -> Any:
@@ -59,8 +58,10 @@ def once(*values: Any) -> Any:
     if type(values[0]) is np.ndarray and len(values) == 1:
         return values[0]
     places = [place for place, value in enumerate(values) if isinstance(value, Tracer) and value.size]
-    if places and (wrap := _call_with_attributes()):
-        stored: Any = wrap(_unchanged, inlineable="false")(*(values[place] for place in places))
+    if places and has_kernels():
+        stored: Any = _call_with_attributes()(_unchanged, inlineable="false")(
+            *(values[place] for place in places)
+        )
         values = tuple(stored[places.index(p)] if p in places else value for p, value in enumerate(values))
     return values if len(values) > 1 else next(iter(values))
 

@@ -8,14 +8,16 @@ program's independent operations. A call on one matrix waits for nothing.
 import functools
 import math
 from collections.abc import Callable
-from typing import Any, TypeVar
+from typing import TypeVar
 
 import jax
 from jax.extend.core import ClosedJaxpr, Jaxpr, JaxprEqn
 
+from jaxtraj import backend
 from jaxtraj.base.jaxprs import bind, call, nested, shape_of
+from jaxtraj.base.trees import Array, PyTree
 
-Function = TypeVar("Function", bound=Callable[..., Any])
+Function = TypeVar("Function", bound=Callable[..., PyTree])
 
 # The axes that one matrix takes in the first operand. Any before those are the batch.
 _OWN_AXES = {"tridiagonal_solve": 1} | dict.fromkeys(
@@ -29,13 +31,20 @@ def one_matrix_at_a_time(function: Function) -> Function:
     """A function of pytrees of arrays, with each batched LAPACK call in it made a loop. Only in a trace."""
 
     @functools.wraps(function)
-    def unbatched(*arguments: Any) -> Any:
-        if jax.default_backend() != "cpu":
+    def unbatched(*arguments: PyTree) -> PyTree:
+        if backend.device().platform != "cpu":
             return function(*arguments)
         closed, shapes = jax.make_jaxpr(function, return_shape=True)(*arguments)
         return jax.tree.structure(shapes).unflatten(call(closed, jax.tree.leaves(arguments), _in_turn))
 
     return unbatched  # pyright: ignore
+
+
+def for_each_matrix(function: Callable[..., Array], *stacks: Array) -> Array:
+    """`vmap(function)(*stacks)`. A CPU takes them in turn, so that each factor is used while in the cache."""
+    if backend.current().is_accelerator:
+        return jax.vmap(function)(*stacks)
+    return jax.lax.map(lambda each: function(*each), stacks)
 
 
 def _batch(equation: JaxprEqn) -> tuple[int, ...]:
@@ -47,7 +56,7 @@ def _has_batch(equations: list[JaxprEqn]) -> bool:
     return any(math.prod(_batch(equation)) > 1 for equation in nested(equations))
 
 
-def _in_turn(equation: JaxprEqn, operands: list[Any]) -> list[Any]:
+def _in_turn(equation: JaxprEqn, operands: list[Array]) -> list[Array]:
     if not _has_batch([equation]):
         return bind(equation, operands)
     if batch := _batch(equation):
@@ -58,7 +67,7 @@ def _in_turn(equation: JaxprEqn, operands: list[Any]) -> list[Any]:
     return bind(equation.replace(params=params), operands)
 
 
-def _rewritten(value: Any) -> Any:
+def _rewritten(value: object) -> object:
     """A parameter of a loop, a branch or a call."""
     if isinstance(value, tuple) and any(isinstance(item, Jaxpr | ClosedJaxpr) for item in value):
         return getattr(value, "_make", tuple)(map(_rewritten, value))

@@ -74,6 +74,10 @@ class FlatProblem:
     reach: Any = _ONE
     """The size of each variable where it starts, or 1 if that is more. "Far" is measured against it."""
     warm: Warm | None = None
+    seed: Array | None = None
+    """For a run that draws random numbers, as `base.noise` takes it. Each run has its own."""
+    cutoff: Array | None = None
+    """A run may give up once it is sure to end above this value."""
 
     @property
     def size(self) -> int:

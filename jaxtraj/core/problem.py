@@ -8,6 +8,7 @@ import equinox as eqx
 import jax
 import numpy as np
 
+from jaxtraj import backend
 from jaxtraj.base.trees import is_traced, namespace
 from jaxtraj.core import arguments
 from jaxtraj.core.flat import FlatProblem, Tolerances
@@ -76,6 +77,7 @@ class Problem(eqx.Module):
     _functions: _Functions = eqx.field(static=True)
     _built_in: Held = eqx.field(static=True)
     _whole: tuple[int, ...] = eqx.field(static=True)
+    _place: backend.Place | None = eqx.field(static=True)
 
     __getattribute__ = object.__getattribute__  # Equinox would make a pytree of each bound method, slowly.
 
@@ -94,6 +96,7 @@ class Problem(eqx.Module):
         names: Sequence[str] | None = None,
         row_names: Sequence[str] | None = None,
     ) -> None:
+        self._place = backend.place_of((x0, lower, upper))  # They are about to become NumPy arrays.
         x0, self._warm = point_and_multipliers(x0)
         self.dtype = dtype = arguments.precision((lower, upper) if x0 is None else x0)
         like, held = (
@@ -147,6 +150,11 @@ class Problem(eqx.Module):
     def names(self) -> tuple[str, ...]:
         """The name of each element of `x`."""
         return self.shapes.names or tuple(map(self.shapes.variable_name, range(self.shapes.x.size)))
+
+    @property
+    def place(self) -> backend.Place | None:
+        """The device that the user has put its arrays on, if any. A solve runs there."""
+        return backend.place_of(self) or self._place
 
     def flatten(self, tol: Any = None, feasibility_tol: Any = None) -> FlatProblem:
         """The problem as methods see it: one vector of variables, one of rows, and always a minimum."""

@@ -4,7 +4,7 @@ from typing import Any
 
 import numpy as np
 
-from jaxtraj.backend.compiling import light
+from jaxtraj.backend.compiling import compiled, is_for_the_device, light
 from jaxtraj.base import noise
 from jaxtraj.base.sobol import unit_points
 from jaxtraj.base.trees import Array, namespace
@@ -34,7 +34,8 @@ def spread(problem: FlatProblem, key: Array, count: int, number: Any = 0) -> Arr
         (problem.lower, problem.upper, problem.x0, problem.units * problem.reach),
         noise.seed_from(key, number),
     )
-    return _spread(*box, seed, count, number == 0)
+    make = _spread_on_the_device if is_for_the_device(count * problem.size) else _spread
+    return make(*box, seed, count, number == 0)
 
 
 @light
@@ -50,6 +51,9 @@ def _spread(lower: Any, upper: Any, x0: Any, sizes: Any, seed: Any, count: int, 
     high = xp.where(near, xp.minimum(upper, anchor + reach), upper)
     starts = xp.clip(low * (1 - unit) + high * unit, lower, upper).astype(lower.dtype)
     return starts if x0 is None else xp.where((row == 0) & with_x0, anchor, starts)
+
+
+_spread_on_the_device = compiled(_spread)
 
 
 def _is_wide(lower: Any, upper: Any, size: Any) -> Any:

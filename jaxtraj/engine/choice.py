@@ -7,11 +7,10 @@ about as much more than compiled code as compiling would.
 
 import dataclasses
 import math
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
-import jax
-
-from jaxtraj.backend.compiling import split
+from jaxtraj import backend
+from jaxtraj.backend.compiling import Static, split
 from jaxtraj.backend.forks import can_compile
 from jaxtraj.base.caches import cached
 from jaxtraj.core.flat import FlatProblem
@@ -47,16 +46,18 @@ class Prices(NamedTuple):
         stages = tape.stages if tape else len(program) + 100 * has_kinks
         derivatives = (5 if tape else 2 * min(size + 2, 50)) * (program.work() + size)
         dense, on_host = min(size, 1000), 4 * tables_of(tape).derivatives.work if tape else 3 * derivatives
+        where, dives = backend.current(), 1.5 if problem.integers else 1
         return cls(
-            group_step=(8e-4 + 2e-5 * stages + 1.5e-5 * min(size, 24)) * (1.5 if problem.integers else 1),
+            group_step=(8e-4 + 2e-5 * stages + 1.5e-5 * min(size, 24)) * dives,
             lane_step=1e-9 * (300 * (size + rows) + 12 * dense * (2 * dense + rows) + on_host),
-            compiled_step=1e-9 * (20 * dense**2 + derivatives),
-            compiling=(3 + 0.03 * stages + 0.03 * min(size, 200)) * (1.5 if problem.integers else 1),
+            compiled_step=1e-9 * (20 * dense**2 + derivatives) / where.speed,
+            compiling=(3 + 0.03 * stages + 0.03 * min(size, 200)) * dives * where.compile_time,
         )
 
     def lost_on_host(self, work: Work) -> float:
         """How much longer some work takes on the host than compiled."""
-        return work.group_steps * self.group_step + work.lane_steps * (self.lane_step - self.compiled_step)
+        of_groups = work.group_steps * max(self.group_step - backend.current().step_latency, 0)
+        return of_groups + work.lane_steps * (self.lane_step - self.compiled_step)
 
 
 @dataclasses.dataclass
@@ -72,7 +73,7 @@ class Account:
     def should_compile(self, method: LocalMethod) -> bool:
         """Decide for the next batch."""
         watch = current_watch()
-        if not method.runs_on_host or jax.default_backend() != "cpu":
+        if not method.runs_on_host:
             wanted = True
         elif watch.compile is not None:
             wanted = watch.compile
@@ -96,7 +97,7 @@ class Account:
 
 def account_of(method: LocalMethod, problem: FlatProblem, count: int) -> Account:
     """The account that a batch of `count` starts belongs to."""
-    accounts = _accounts(split((method, problem.replace(x0=None)))[1])
+    accounts = _accounts(split((method, problem.replace(x0=None)))[1], backend.current())
     if count not in accounts:
         groups = -(-count // lanes_on_host(problem))
         usual = Work(groups * _USUAL_WORK.group_steps, count * _USUAL_WORK.lane_steps)
@@ -105,5 +106,5 @@ def account_of(method: LocalMethod, problem: FlatProblem, count: int) -> Account
 
 
 @cached
-def _accounts(structure: Any) -> dict[int, Account]:
+def _accounts(_structure: Static, _backend: backend.Backend) -> dict[int, Account]:
     return {}

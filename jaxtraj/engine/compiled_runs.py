@@ -3,42 +3,52 @@
 import concurrent.futures
 import contextlib
 import functools
-import os
 import time
 from collections.abc import Callable
-from typing import Any
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax.sharding import Mesh
 
+from jaxtraj import backend
 from jaxtraj.backend.blas import users_threads
-from jaxtraj.backend.compiling import compiled, compiled_for_one_use, is_staged, split
+from jaxtraj.backend.compiling import Static, compiled, compiled_for_one_use, is_staged, join, split
 from jaxtraj.backend.forks import require_compiler
 from jaxtraj.backend.kernels import in_one_kernel
 from jaxtraj.backend.lapack import one_matrix_at_a_time
-from jaxtraj.base.trees import Array
+from jaxtraj.backend.memory import peak_bytes
+from jaxtraj.base.caches import cached
+from jaxtraj.base.trees import Array, PyTree
+from jaxtraj.core.batch import Batch
 from jaxtraj.core.flat import FlatProblem
 from jaxtraj.core.method import LocalMethod
 from jaxtraj.engine.control import Watch, current_watch
 from jaxtraj.engine.devices import Devices
+from jaxtraj.engine.jobs import Jobs
 from jaxtraj.engine.loop import Ends, Loop, Progress
 from jaxtraj.symbolic.opaque.parts import sources
 
-_SECONDS_BETWEEN_LOOKS = 0.1
+_SECONDS_BETWEEN_LOOKS = 0.1  # At the clock, and for Ctrl-C.
 _CAUTION = 3  # The first slice is sized for steps this many times slower than their estimate.
-_ACCELERATOR_WIDENING = 64  # A guess: an accelerator wants many more lanes than fit a CPU's cache.
+
+
+class Slice(NamedTuple):
+    """The loop after some steps. The report holds whether any work is left, and how many runs have ended."""
+
+    progress: Progress
+    report: jax.Array
 
 
 def run_compiled(
     method: LocalMethod,
     problem: FlatProblem,
-    jobs: Any,
-    lanes: int | None,
-    mesh: Mesh | None,
-    each_step: Callable[[Ends], None] | None,
-    lane_step: float,
+    jobs: Jobs,
+    lanes: int | None = None,
+    mesh: Mesh | None = None,
+    each_step: Callable[[Ends], None] | None = None,
+    lane_step: float = 0,
     is_repeated: bool = False,
 ) -> Ends:
     """Run the jobs. `lane_step` estimates the seconds of one lane's step, or is 0.
@@ -46,135 +56,146 @@ def run_compiled(
     A call that `is_repeated` compiles for longer, and runs sooner.
     """
     require_compiler()
-    lanes = lanes or method.lanes(problem) * (1 if jax.default_backend() == "cpu" else _ACCELERATOR_WIDENING)
+    lanes = lanes or lanes_for(method, problem, jobs)
     if mesh is not None:
         return _across_devices(method, problem, jobs, lanes, mesh)
     if is_staged(method, problem, jobs):
         return _in_one_piece(method, problem, jobs, lanes)
-    seconds = min(_SECONDS_BETWEEN_LOOKS, current_watch().seconds_left())
-    at_first = int(seconds / (_CAUTION * lanes * lane_step)) if lane_step and not each_step else 1
+    seconds, at_first = min(_SECONDS_BETWEEN_LOOKS, current_watch().seconds_left()), 1
+    if lane_step and not each_step:
+        step = backend.current().step_latency + min(lanes, len(jobs.starts)) * lane_step
+        at_first = max(int(seconds / (_CAUTION * step)), 1)
     has_python = any(source.in_python for source in sources(problem.functions.program))
     with users_threads() if has_python else contextlib.nullcontext():
-        return _on_the_clock(method, problem, jobs, lanes, max(at_first, 1), each_step, is_repeated)
+        return _on_the_clock(method, problem, jobs, lanes, at_first, each_step, is_repeated)
 
 
-def _parts(method: LocalMethod, problem: FlatProblem, bounds: Any) -> tuple[list[Any], Any, tuple[bool, ...]]:
-    """`split((method, problem))`, and which of its arrays differ from start to start."""
-    problem = problem.replace(x0=None)
-    if bounds is not None:
-        problem = problem.replace(lower=bounds[0], upper=bounds[1])
-    arrays, rest = split((method, problem))
-    return arrays, rest, tuple(any(array is bound for bound in bounds or ()) for array in arrays)
+def lanes_for(method: LocalMethod, problem: FlatProblem, jobs: Jobs) -> int:
+    """How many starts advance together: as many as fit a CPU's cache, or an accelerator's memory."""
+    where = backend.current()
+    if not where.is_accelerator:
+        return method.lanes(problem)
+    one = jax.tree.map(lambda rows: jax.ShapeDtypeStruct(rows.shape[1:], rows.dtype), jobs.own_fields())
+    arrays, rest = split((method, problem.replace(x0=None)))
+    kinds = tuple(jax.ShapeDtypeStruct(array.shape, array.dtype) for array in arrays)
+    return where.lanes_that_fit(_bytes_a_lane(rest, kinds, tuple(one.items())))
 
 
-def _loop(method: LocalMethod, problem: FlatProblem, jobs: Any, lanes: int) -> Loop:
-    starts, active, bounds = jobs
-    return Loop(*_parts(method, problem, bounds), starts, active, min(lanes, len(starts)))
+@cached
+def _bytes_a_lane(
+    rest: Static, kinds: tuple[jax.ShapeDtypeStruct, ...], own: tuple[tuple[str, jax.ShapeDtypeStruct], ...]
+) -> int:
+    def first_step(arrays: list[Array], own: dict[str, Array]) -> PyTree:
+        method, problem = join(arrays, rest)
+        batch = Batch.of(method, problem.replace(**own))
+        return method.step_lanes(batch, method.init_lanes(batch, problem.lower[:, None]))
+
+    return peak_bytes(first_step, list(kinds), dict(own))
+
+
+def _parts(
+    method: LocalMethod, problem: FlatProblem, jobs: Jobs
+) -> tuple[list[Array], Static, tuple[bool, ...]]:
+    """`split((method, problem))` with the jobs' own fields, and which arrays those are."""
+    own = jobs.own_fields()
+    arrays, rest = split((method, problem.replace(x0=None, **own)))
+    return arrays, rest, tuple(any(array is rows for rows in own.values()) for array in arrays)
+
+
+def _loop(method: LocalMethod, problem: FlatProblem, jobs: Jobs, lanes: int) -> Loop:
+    return Loop(*_parts(method, problem, jobs), jobs.starts, jobs.active, min(lanes, len(jobs.starts)))
 
 
 @compiled
 def _advance(
     method: LocalMethod,
     problem: FlatProblem,
-    jobs: Any,
+    jobs: Jobs,
     lanes: int,
     progress: Progress,
-    budget: Any,
+    budget: np.int32,
     is_repeated: bool = False,
-) -> tuple[Progress, Array]:
+) -> Slice:
     loop = _loop(method, problem, jobs, lanes)
     progress = in_one_kernel(lambda progress: loop.advance(progress, budget), progress, whole=is_repeated)
     finished = progress.taken - jnp.sum(progress.status < 0)
-    return progress, jnp.stack([loop.unfinished(progress), finished])
+    return Slice(progress, jnp.stack([loop.unfinished(progress), finished]))
 
 
 @compiled_for_one_use
-def _begin(method: LocalMethod, problem: FlatProblem, jobs: Any, lanes: int) -> Progress:
+def _begin(method: LocalMethod, problem: FlatProblem, jobs: Jobs, lanes: int) -> Progress:
     return _loop(method, problem, jobs, lanes).begin()
-
-
-def _cores() -> int:
-    if jax.default_backend() != "cpu":
-        return 1
-    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
 
 
 def _on_the_clock(
     method: LocalMethod,
     problem: FlatProblem,
-    jobs: Any,
+    jobs: Jobs,
     lanes: int,
     at_first: int,
-    each_step: Any,
+    each_step: Callable[[Ends], None] | None,
     is_repeated: bool,
 ) -> Ends:
     """Advance in slices of about a tenth of a second, with a share of the starts on each core."""
-    watch, count = current_watch(), len(jobs[0])
-    watch.report(planned=int(np.sum(jobs[1])))
+    watch, count, most = current_watch(), len(jobs.starts), backend.current().threads()
+    watch.plan(jobs.active)
     shares = [jobs]
-    workers = max(w for w in range(1, _cores() + 1) if w == 1 or (count % w == 0 and count >= 2 * lanes * w))
-    if workers > 1:
+    threads = max(t for t in range(1, most + 1) if t == 1 or (count % t == 0 and count >= 2 * lanes * t))
+    if threads > 1:
         columns = jax.tree.map(
-            lambda column: np.asarray(column).reshape(workers, -1, *column.shape[1:]), jobs
+            lambda column: np.asarray(column).reshape(threads, -1, *column.shape[1:]), jobs
         )
-        shares = [jax.tree.map(lambda column, w=w: column[w], columns) for w in range(workers)]
+        shares = [jax.tree.map(lambda column, t=t: column[t], columns) for t in range(threads)]
 
-    def advance(share: Any, progress: Progress, budget: Any) -> tuple[Progress, Any]:
+    def advance(share: Jobs, progress: Progress, budget: np.int32) -> Slice:
         return _advance(method, problem, share, lanes, progress, budget, is_repeated)
 
-    def first_slice(share: Any) -> tuple[Progress, Any]:
+    def first_slice(share: Jobs) -> Slice:
         return advance(share, _begin(method, problem, share, lanes), np.int32(at_first))
 
-    def run(share: Any, started: tuple[Progress, Any] | None = None) -> Ends:
+    def run(share: Jobs, started: Slice | None = None) -> Ends:
         started = started or first_slice(share)
-        return _in_slices(functools.partial(advance, share), *started, watch, each_step, max(at_first, 4))
+        return _in_slices(functools.partial(advance, share), started, watch, each_step, max(at_first, 4))
 
     started = first_slice(shares[0])  # Compiles, once, before any thread starts.
-    if workers == 1:
+    if threads == 1:
         return run(shares[0], started)
-    x64 = jax.config.jax_enable_x64  # pyright: ignore
-
-    def run_in_thread(share: Any) -> Ends:
-        with jax.enable_x64(x64):  # The caller's setting may hold for its own thread only.
-            return run(share)
-
-    with concurrent.futures.ThreadPoolExecutor(workers - 1) as pool:
-        others = pool.map(run_in_thread, shares[1:])
+    with concurrent.futures.ThreadPoolExecutor(threads - 1) as pool:
+        others = pool.map(backend.in_this_context(run), shares[1:])
         return jax.tree.map(lambda *parts: np.concatenate(parts), run(shares[0], started), *others)
 
 
 def _in_slices(
-    advance: Callable[[Progress, Any], Any],
-    progress: Progress,
-    report: Any,
+    advance: Callable[[Progress, np.int32], Slice],
+    last: Slice,
     watch: Watch,
-    each_step: Any = None,
+    each_step: Callable[[Ends], None] | None = None,
     budget: int = 4,
 ) -> Ends:
-    """Call `advance` until the work is done or the watch says stop. `report` may have a row a device."""
+    """Call `advance` until the work is done or the watch says stop. A report may have a row a device."""
     reported = 0
     while True:
-        unfinished, finished = np.asarray(report).reshape(-1, 2).sum(0).tolist()
-        watch.report(finished=finished - reported)
+        unfinished, finished = np.asarray(last.report).reshape(-1, 2).sum(0).tolist()
+        watch.count(finished - reported)
         if each_step:
-            each_step(progress.ends)
+            each_step(last.progress.ends)
         if not unfinished or watch.should_stop():
-            return progress.ends
+            return last.progress.ends
         reported, began = finished, time.perf_counter()
-        progress, report = advance(progress, np.int32(1 if each_step else budget))
-        report.block_until_ready()
+        last = advance(last.progress, np.int32(1 if each_step else budget))
+        last.report.block_until_ready()
         budget = int(np.clip(budget * _SECONDS_BETWEEN_LOOKS / (time.perf_counter() - began), 1, 2**20))
 
 
-def _in_one_piece(method: LocalMethod, problem: FlatProblem, jobs: Any, lanes: int) -> Ends:
-    starts, active, bounds = jobs
-    arrays, rest, by_instance = _parts(method, problem, bounds)
-    return _joining_vmap(rest, by_instance, lanes)(
-        [jnp.asarray(array) for array in arrays], starts, jnp.asarray(active)
-    )
+def _in_one_piece(method: LocalMethod, problem: FlatProblem, jobs: Jobs, lanes: int) -> Ends:
+    arrays, rest, by_instance = _parts(method, problem, jobs)
+    run = _joining_vmap(rest, by_instance, lanes)
+    return run([jnp.asarray(array) for array in arrays], jobs.starts, jnp.asarray(jobs.active))
 
 
-def _joining_vmap(rest: Any, by_instance: tuple[bool, ...], lanes: int) -> Any:
+def _joining_vmap(
+    rest: Static, by_instance: tuple[bool, ...], lanes: int
+) -> Callable[[list[Array], Array, Array], Ends]:
     """The whole loop, as a function whose `vmap` puts the starts of all instances in one queue."""
 
     @jax.custom_batching.custom_vmap
@@ -185,8 +206,8 @@ def _joining_vmap(rest: Any, by_instance: tuple[bool, ...], lanes: int) -> Any:
 
     @run.def_vmap
     def run_many(
-        size: int, mapped: Any, arrays: list[Array], starts: Array, active: Array
-    ) -> tuple[Ends, Any]:
+        size: int, mapped: PyTree, arrays: list[Array], starts: Array, active: Array
+    ) -> tuple[Ends, PyTree]:
         if size == 0:  # There is no start to give a lane.
             one = jax.tree.map(_one_instance, [arrays, starts, active], list(mapped))
             ends = jax.tree.map(lambda end: jnp.zeros((0, *end.shape), end.dtype), jax.eval_shape(run, *one))
@@ -214,16 +235,16 @@ def _one_instance(array: Array, is_mapped: bool) -> jax.ShapeDtypeStruct:
     return jax.ShapeDtypeStruct(array.shape[is_mapped:], array.dtype)
 
 
-def _across_devices(method: LocalMethod, problem: FlatProblem, jobs: Any, lanes: int, mesh: Mesh) -> Ends:
-    devices, shared, count = Devices(mesh), dict(method=method, problem=problem, lanes=lanes), len(jobs[0])
-    jobs = devices.deal(jobs)
+def _across_devices(method: LocalMethod, problem: FlatProblem, jobs: Jobs, lanes: int, mesh: Mesh) -> Ends:
+    devices, shared = Devices(mesh), dict(method=method, problem=problem, lanes=lanes)
+    count, jobs = len(jobs.starts), devices.deal(jobs)
     if is_staged(shared, jobs):
         return devices.gather(devices.map(_in_one_piece, shared, jobs=jobs), count)
 
-    def advance(progress: Progress, budget: Any) -> tuple[Progress, Array]:
+    def advance(progress: Progress, budget: np.int32) -> Slice:
         return devices.map(_advance, shared | {"budget": budget}, jobs=jobs, progress=progress)
 
     watch = current_watch()
-    watch.report(planned=int(np.asarray(jobs[1]).sum()))
+    watch.plan(jobs.active)
     started = advance(devices.map(_begin, shared, jobs=jobs), np.int32(1))
-    return devices.gather(_in_slices(advance, *started, watch), count)
+    return devices.gather(_in_slices(advance, started, watch), count)

@@ -13,11 +13,12 @@ import time
 from collections.abc import Callable, Iterator
 from typing import Any, TypeVar
 
+import numpy as np
 from jax import lax
 
 from jaxtraj.backend.blas import users_threads
 from jaxtraj.backend.compiling import is_staged
-from jaxtraj.base.trees import while_loop as while_loop  # Release 0.1 had it here.
+from jaxtraj.base.trees import Array
 from jaxtraj.core.runs import FlatRuns
 from jaxtraj.core.status import StoppedBy
 
@@ -57,10 +58,14 @@ class Watch:
             self.cut_short = StoppedBy.interrupt if self.interrupted else StoppedBy.time_limit
         return self.cut_short is not None
 
-    def report(self, planned: int = 0, finished: int = 0) -> None:
-        """Move the progress bar, which counts local runs."""
+    def plan(self, active: Array) -> None:
+        """Lengthen the progress bar, which counts local runs, by those that are active."""
         if self.bar is not None:
-            self.bar.total += planned
+            self.bar.total += int(np.sum(np.asarray(active)))
+
+    def count(self, finished: int) -> None:
+        """Move the progress bar."""
+        if self.bar is not None:
             self.bar.update(finished)
 
 

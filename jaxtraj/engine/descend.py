@@ -2,13 +2,15 @@
 
 import functools
 from collections.abc import Callable
-from typing import Any
+from typing import TYPE_CHECKING
 
 import jax
 import numpy as np
 from jax.sharding import Mesh
 
-from jaxtraj.backend.compiling import compiled, is_staged
+from jaxtraj import backend
+from jaxtraj.backend.compiling import compiled, is_staged, sent
+from jaxtraj.base.trees import Array
 from jaxtraj.core.evaluation import in_chunks
 from jaxtraj.core.flat import FlatProblem
 from jaxtraj.core.method import LocalMethod
@@ -17,23 +19,31 @@ from jaxtraj.core.status import Status
 from jaxtraj.engine.choice import account_of
 from jaxtraj.engine.compiled_runs import run_compiled
 from jaxtraj.engine.control import Listener, current_watch
-from jaxtraj.engine.host_loop import Heed, lanes_on_host, on_the_host
+from jaxtraj.engine.host_loop import Listeners, lanes_on_host, run_on_host
+from jaxtraj.engine.jobs import Jobs
 from jaxtraj.engine.loop import Ends
 from jaxtraj.nonsmooth.avoiding import has_avoided_kinks, is_tried_unsmoothed
 from jaxtraj.symbolic.opaque.parts import calls
 from jaxtraj.verdict.judge import Verdict, judge
 
-_JUDGED_TOGETHER = 2048
+if TYPE_CHECKING:
+    from jaxtraj.expressions.intervals.contractor import Contractor
+
+_JUDGED_TOGETHER = 2048  # On a CPU.
+_PROBES = 12  # The points that the judge evaluates for each one that it is given.
 _LONGEST_RECORD_BYTES = 2**32
 
 
 def descend(
     method: LocalMethod,
     problem: FlatProblem,
-    starts: Any,
+    starts: Array,
     *,
-    active: Any = None,
-    bounds: tuple[Any, Any] | None = None,
+    active: Array | None = None,
+    bounds: tuple[Array, Array] | None = None,
+    seeds: Array | None = None,
+    cutoffs: Array | None = None,
+    contractor: "Contractor | None" = None,
     lanes: int | None = None,
     mesh: Mesh | None = None,
     each_step: Listener | None = None,
@@ -48,6 +58,9 @@ def descend(
         starts: One point a row. They are clipped to the bounds.
         active: A mask of the starts to run. The others cost nothing, and are `not_run`.
         bounds: `(lower, upper)` with one row a start, to run each within its own part of the box.
+        seeds: One for each start, for a method that draws random numbers.
+        cutoffs: One for each start, for a method that can tell early that it will end above that value.
+        contractor: The problem's, for a method that narrows its bounds. Compiled runs do without.
         lanes: How many starts advance together. By default the method chooses.
         mesh: Devices to share the starts among.
         each_step: Outside a trace, this is given the runs so far after every step.
@@ -63,13 +76,16 @@ def descend(
             "`record=True` would keep more than 4 GB. Lower `max_steps` or the number of starts."
         )
     active = np.broadcast_to(True, count) if active is None else active
+    jobs = Jobs(starts, active, *(bounds or (None, None)), seeds, cutoffs)
 
-    def run(method: LocalMethod, active: Any) -> FlatRuns:
-        return _run(method, (starts, active, bounds), problem, lanes, mesh, each_step, best_only)
+    def run(method: LocalMethod, active: Array) -> FlatRuns:
+        return _run(
+            method, problem, jobs._replace(active=active), contractor, lanes, mesh, each_step, best_only
+        )
 
     # `nonsmooth.avoiding` has the rule. A run that is traced or watched cannot be taken back and run again.
     plain = method.unsmoothed()
-    is_final = method.record or each_step or is_staged(method, problem, starts, active, bounds)
+    is_final = method.record or each_step or is_staged(method, problem, jobs)
     if plain is None or (smooth and (is_final or not is_tried_unsmoothed(problem))):
         return run(method, active)
     tried = run(plain, active)
@@ -84,7 +100,7 @@ def descend(
     return _with_second_tries(tried, doubted, functools.partial(run, method))
 
 
-def _with_second_tries(runs: FlatRuns, doubted: np.ndarray, run: Callable[[Any], FlatRuns]) -> FlatRuns:
+def _with_second_tries(runs: FlatRuns, doubted: np.ndarray, run: Callable[[Array], FlatRuns]) -> FlatRuns:
     """Run the doubted starts again. One that gets no time for that keeps its point, and claims nothing."""
     unconfirmed = doubted & (runs.status == Status.converged)
     runs = runs.replace(status=np.where(unconfirmed, Status.interrupted, runs.status).astype(np.int32))
@@ -97,38 +113,44 @@ def _with_second_tries(runs: FlatRuns, doubted: np.ndarray, run: Callable[[Any],
 
 def _run(
     method: LocalMethod,
-    jobs: Any,
     problem: FlatProblem,
+    jobs: Jobs,
+    contractor: "Contractor | None",
     lanes: int | None,
     mesh: Mesh | None,
     each_step: Listener | None,
     best_only: bool,
 ) -> FlatRuns:
-    """Run the jobs, which are `(starts, active, bounds)`, on the host or compiled, and judge their ends."""
+    """Run the jobs on the host or compiled, and judge their ends."""
 
-    def hearing(listener: Listener | None) -> Any:
+    def hearing(listener: Listener | None) -> Callable[[Ends], None] | None:
         return listener and (lambda ends: listener(_judged_on_host(problem, ends, method.minimises)))
 
     watch, listener, lane_step, is_repeated = current_watch(), hearing(each_step), 0.0, False
     if mesh is None and not is_staged(method, problem, jobs):
-        account = None if method.needs_host(problem) else account_of(method, problem, len(jobs[0]))
+        account = None if method.needs_host(problem) else account_of(method, problem, len(jobs.starts))
         if account is None or not account.should_compile(method):
             is_long = best_only and watch.listener and calls(problem.functions.program)
             gains = functools.partial(watch.tell, only_a_gain=True) if is_long else None
-            heed = Heed(listener, hearing(gains), best_only)
-            ends, work = on_the_host(method, problem, jobs, lanes or lanes_on_host(problem), heed)
-            if account and work.lane_steps:
-                account.charge(work)
-            return _judged_on_host(problem, ends, method.minimises)
+            listeners, lanes = Listeners(listener, hearing(gains), best_only), lanes or lanes_on_host(problem)
+            with backend.on_the_host():
+                ends, work = run_on_host(method, problem, jobs, lanes, listeners, contractor)
+                if account and work.lane_steps:
+                    account.charge(work)
+                return _judged_on_host(problem, ends, method.minimises)
         lane_step, is_repeated = account.prices.compiled_step, account.is_repeated
-    watch.compiled = True
+    watch.compiled, (problem, jobs) = True, sent((problem, jobs))
     ends = run_compiled(method, problem, jobs, lanes, mesh, listener, lane_step, is_repeated)
     return _as_runs(ends, _compiled_judge(problem, ends.x, ends.status, method.minimises))
 
 
 @compiled
-def _compiled_judge(problem: FlatProblem, x: Any, claims: Any, minimises: bool) -> Verdict:
-    return in_chunks(functools.partial(judge, problem, minimises=minimises), _JUDGED_TOGETHER, x, claims)
+def _compiled_judge(problem: FlatProblem, x: Array, claims: Array, minimises: bool) -> Verdict:
+    where, numbers = backend.current(), _PROBES * (problem.functions.program.work() + problem.size)
+    together = (
+        where.lanes_that_fit(numbers * problem.dtype.itemsize) if where.is_accelerator else _JUDGED_TOGETHER
+    )
+    return in_chunks(functools.partial(judge, problem, minimises=minimises), together, x, claims)
 
 
 def _judged_on_host(problem: FlatProblem, ends: Ends, minimises: bool) -> FlatRuns:

@@ -4,11 +4,12 @@ All lanes of a group start together, and each leaves the arrays as it stops, so 
 """
 
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import TYPE_CHECKING, NamedTuple
 
 import jax
 import numpy as np
 
+from jaxtraj.base.trees import Array, PyTree
 from jaxtraj.core.batch import HostBatch
 from jaxtraj.core.evaluation import width_for
 from jaxtraj.core.flat import FlatProblem
@@ -16,7 +17,11 @@ from jaxtraj.core.method import LocalMethod
 from jaxtraj.core.runs import value_margin
 from jaxtraj.core.status import RUNNING, Status
 from jaxtraj.engine.control import current_watch
+from jaxtraj.engine.jobs import Jobs
 from jaxtraj.engine.loop import Ends, ends_of, filled, frame_of
+
+if TYPE_CHECKING:
+    from jaxtraj.expressions.intervals.contractor import Contractor
 
 _MOST_LANES = 256  # Beyond this NumPy's own overhead is small, and the arrays leave the cache.
 _MOST_IN_A_CALL = 64  # Lanes, of a function that has no tape.
@@ -34,7 +39,7 @@ class Work(NamedTuple):
     lane_steps: int
 
 
-class Heed(NamedTuple):
+class Listeners(NamedTuple):
     """Who hears of the lanes as they go, and whether only the best end counts."""
 
     each_step: Callable[[Ends], None] | None
@@ -48,20 +53,25 @@ def lanes_on_host(problem: FlatProblem) -> int:
     return int(np.clip(_NUMBERS_A_GROUP // numbers, 1, _MOST_LANES))
 
 
-def on_the_host(
-    method: LocalMethod, problem: FlatProblem, jobs: Any, lanes: int, heed: Heed
+def run_on_host(
+    method: LocalMethod,
+    problem: FlatProblem,
+    jobs: Jobs,
+    lanes: int,
+    listeners: Listeners,
+    contractor: "Contractor | None" = None,
 ) -> tuple[Ends, Work]:
     """Run the active starts, `lanes` at a time, for as long as the watch allows."""
-    method, problem, (starts, active, bounds) = jax.tree.map(_in_numpy, (method, problem, jobs))
-    watch, queue = current_watch(), np.flatnonzero(active)
+    method, problem, jobs = jax.tree.map(_in_numpy, (method, problem.replace(x0=None), jobs))
+    watch, starts, queue = current_watch(), jobs.starts, np.flatnonzero(jobs.active)
     _keep_freed_memory()
-    watch.report(planned=len(queue))
+    watch.plan(jobs.active)
     work_a_lane = (problem.size + 1) * problem.functions.program.work()
     width = width_for(work_a_lane, min(lanes, len(starts), _MOST_IN_A_CALL))
 
     def group_of(some: np.ndarray) -> _Group:
-        own_bounds, own_starts = _lanes_last((bounds, starts), some)
-        return _Group(method, problem.replace(x0=None), own_bounds, own_starts, width)
+        own, x = _lanes_last((jobs.own_fields(), starts), some)
+        return _Group(_Stoppable(method, problem, own, width, contractor), x)
 
     groups = []
     with np.errstate(all="ignore"):  # A lane may meet NaN, and deals with it.
@@ -70,7 +80,7 @@ def on_the_host(
         for some in np.array_split(queue, -(-len(queue) // lanes)):
             if groups and watch.should_stop():
                 break
-            groups.append(group_of(some).run(heed))
+            groups.append(group_of(some).run(listeners))
     work = Work(sum(int(ends.steps.max()) for ends in groups), sum(int(ends.steps.sum()) for ends in groups))
     return _in_place(groups, queue[: sum(len(ends.x) for ends in groups)], len(starts)), work
 
@@ -90,9 +100,24 @@ class _CutShort(Exception):
 class _Stoppable(HostBatch):
     """A step may trace several functions, or call a costly one. The watch is heeded between them."""
 
-    _is_stepping = False
+    def __init__(
+        self,
+        method: LocalMethod,
+        problem: FlatProblem,
+        own: dict[str, Array],
+        width: int,
+        contractor: "Contractor | None" = None,
+    ) -> None:
+        super().__init__(method, problem, own, width)
+        self.contractor, self._is_stepping = contractor, False
 
-    def stepped(self, state: Any) -> Any:
+    def some(self, lanes: np.ndarray) -> "_Stoppable":
+        """The batch of these lanes only."""
+        if not self._own:
+            return self
+        return _Stoppable(self.method, self.problem, _some(self._own, lanes), self.width, self.contractor)
+
+    def stepped(self, state: PyTree) -> PyTree:
         """The state one step on, or None if the watch ended the step."""
         self._is_stepping = True
         try:
@@ -102,7 +127,7 @@ class _Stoppable(HostBatch):
         finally:
             self._is_stepping = False
 
-    def map(self, function: Callable[..., Any], *lanes: Any) -> Any:
+    def map(self, function: Callable[..., PyTree], *lanes: PyTree) -> PyTree:
         if self._is_stepping and current_watch().should_stop():
             raise _CutShort
         return super().map(function, *lanes)
@@ -111,26 +136,24 @@ class _Stoppable(HostBatch):
 class _Group:
     """Lanes that start together. `_lanes` numbers those that still run, in `_state` and `_batch`."""
 
-    def __init__(
-        self, method: LocalMethod, problem: FlatProblem, bounds: Any, starts: np.ndarray, width: int
-    ) -> None:
-        self._method, self._problem, self._bounds, self._width = method, problem, bounds, width
+    def __init__(self, batch: _Stoppable, starts: np.ndarray) -> None:
+        self._method: LocalMethod = batch.method
         count = starts.shape[1]
         self._lanes, self._steps = np.arange(count), np.zeros(count, np.int32)
         self._statuses = np.full(count, RUNNING, np.int32)
-        self._batch = self._whole = _Stoppable(method, problem, bounds, width)
+        self._batch = self._whole = batch
         limits = self._batch.limits()
-        self._state = method.init_lanes(self._batch, np.clip(starts, limits.lower, limits.upper))
-        self._stopped: list[tuple[np.ndarray, Any]] = []  # Lanes, and their last state.
-        self._frames: list[tuple[np.ndarray, Any]] = []
+        self._state = self._method.init_lanes(self._batch, np.clip(starts, limits.lower, limits.upper))
+        self._stopped: list[tuple[np.ndarray, PyTree]] = []  # Lanes, and their last state.
+        self._frames: list[tuple[np.ndarray, PyTree]] = []
         self._record()
 
-    def run(self, heed: Heed) -> Ends:
+    def run(self, listeners: Listeners) -> Ends:
         """Step until every lane has stopped."""
         watch, late = current_watch(), 0
         while len(self._lanes):
-            status = self._step_and_test(heed)
-            late += heed.best_only and len(self._lanes) <= (1 - _MOST_STOPPED) * len(self._steps)
+            status = self._step_and_test(listeners)
+            late += listeners.best_only and len(self._lanes) <= (1 - _MOST_STOPPED) * len(self._steps)
             if late and late % _GRACE == 0:
                 trails = self._trailing() & (self._lanes > 0)  # The first lane may be the user's own start.
                 status = np.where((status == RUNNING) & trails, Status.max_steps, status)
@@ -140,7 +163,7 @@ class _Group:
             if not running.all():
                 self._statuses[self._lanes] = status
                 self._keep(running)
-                watch.report(finished=len(running) - len(self._lanes))
+                watch.count(len(running) - len(self._lanes))
         return self.ends()
 
     def ends(self) -> Ends:
@@ -150,17 +173,17 @@ class _Group:
         ends = ends_of(self._whole, _some(state, np.argsort(order)), self._statuses, self._steps)
         return ends._replace(trajectory=self._trajectory())
 
-    def _step_and_test(self, heed: Heed) -> np.ndarray:
+    def _step_and_test(self, listeners: Listeners) -> np.ndarray:
         if (stepped := self._batch.stepped(self._state)) is not None:
             self._state = jax.tree.map(_like, stepped, self._state)
             self._steps[self._lanes] += 1
             self._record()
         batch, state, steps = self._batch, self._state, self._steps[self._lanes]
         status = self._method.test_lanes(batch, state)
-        if heed.each_step:
-            heed.each_step(ends_of(batch, state, status, steps))
-        if heed.converged and (done := status == Status.converged).any():
-            heed.converged(ends_of(batch, state, np.where(done, status, Status.not_run), steps))
+        if listeners.each_step:
+            listeners.each_step(ends_of(batch, state, status, steps))
+        if listeners.converged and (done := status == Status.converged).any():
+            listeners.converged(ends_of(batch, state, np.where(done, status, Status.not_run), steps))
         if steps[0] >= self._method.max_steps:
             return np.where(status == RUNNING, Status.max_steps, status)
         return status
@@ -170,20 +193,17 @@ class _Group:
         both = (self._lanes, self._state)
         self._stopped.append(_some(both, np.flatnonzero(~running)))
         self._lanes, self._state = _some(both, np.flatnonzero(running))
-        if self._bounds:
-            self._batch = _Stoppable(
-                self._method, self._problem, _some(self._bounds, self._lanes), self._width
-            )
+        self._batch = self._whole.some(self._lanes)
 
-    def _trailing(self) -> Any:
+    def _trailing(self) -> np.ndarray | np.bool_:
         """Which of the running lanes are no better, so far, than one that has converged."""
         converged = np.concatenate(
             [state.x[:, self._statuses[lanes] == Status.converged] for lanes, state in self._stopped], -1
         )
         if not converged.size:
             return np.False_
-        count, problem = len(self._lanes), self._problem
-        batch = HostBatch(self._method, problem, None, self._width)
+        count, problem = len(self._lanes), self._whole.problem
+        batch = HostBatch(self._method, problem, {}, self._whole.width)
         fun, rows = batch.values(np.concatenate([self._state.x, converged], -1))
         near = problem.excess(rows).max(0, initial=0) <= _NEARLY_FEASIBLE * problem.tolerances.feasibility
         return ~(near & (fun + value_margin(fun) < fun[count:].min()))[:count]
@@ -192,7 +212,7 @@ class _Group:
         if self._method.record:
             self._frames.append((self._lanes, frame_of(self._batch, self._state, self._steps[self._lanes])))
 
-    def _trajectory(self) -> dict[str, Any] | None:
+    def _trajectory(self) -> dict[str, Array] | None:
         if not self._frames:
             return None
         length = (len(self._steps), self._method.max_steps + 1)
@@ -216,7 +236,7 @@ def _in_place(groups: list[Ends], places: np.ndarray, count: int) -> Ends:
     return ends
 
 
-def _in_numpy(leaf: Any) -> Any:
+def _in_numpy(leaf: PyTree) -> PyTree:
     return np.asarray(leaf) if isinstance(leaf, jax.Array) else leaf
 
 
@@ -225,9 +245,9 @@ def _like(new: np.ndarray, old: np.ndarray) -> np.ndarray:
     return new if new.dtype == old.dtype else new.astype(old.dtype)
 
 
-def _lanes_last(rows: Any, chosen: np.ndarray) -> Any:
+def _lanes_last(rows: PyTree, chosen: np.ndarray) -> PyTree:
     return jax.tree.map(lambda array: np.ascontiguousarray(array[chosen].T), rows)
 
 
-def _some(tree: Any, lanes: np.ndarray) -> Any:
+def _some(tree: PyTree, lanes: np.ndarray) -> PyTree:
     return jax.tree.map(lambda leaf: leaf.take(lanes, -1), tree)

@@ -9,6 +9,7 @@ import jax
 import jax.core
 import numpy as np
 
+from jaxtraj import backend
 from jaxtraj.backend.compiling import compiled, constant, is_staged, join, light, split
 from jaxtraj.base.trees import Array, is_key, namespace
 from jaxtraj.core.flat import FlatProblem
@@ -69,18 +70,25 @@ def run(
         return handed_over(
             problem, flat, stand_ins.confirmed(own, flat, solution, problem.maximize)[0] if own else solution
         )
-    with watching(time_limit, progress, compile) as watch, switching(watch.compile is None), evaluating(flat):
+    with (
+        backend.at(problem.place),
+        watching(time_limit, progress, compile) as watch,
+        switching(watch.compile is None),
+        evaluating(flat),
+    ):
         if isinstance(method, HostMethod):
             return method.solve(problem, flat, key)
         watch.referee = referee
         caller = None if callback is None else Caller(callback, problem, isinstance(method, GlobalMethod))
 
         def searched(flat: FlatProblem) -> Solution:
-            flat = with_scales(jax.device_get(flat) if jax.default_backend() == "cpu" else flat)
+            with backend.on_the_host():
+                flat = with_scales(jax.device_get(flat))
             return finished(flat, _watched_search(method, flat, key, caller), False)
 
         flat, solution = stand_ins.searched_soundly(searched, problem, method, own, flat)
-    return handed_over(problem, flat, solution if solution.trajectory is None else _without_padding(solution))
+        solution = solution if solution.trajectory is None else _without_padding(solution)
+    return handed_over(problem, flat, solution)
 
 
 def _check_arguments(problem: Any, method: Any, compile: Any, callback: Any) -> None:

@@ -113,8 +113,9 @@ def confirmed(
         with np.errstate(all="ignore"):
             (error,) = look_around(flat, x[None]).error
         agrees = max(abs(fun - solution.fun), _ALLOWED[own.dtype.name] / 100 * abs(fun)) < error
-    is_sound = (agrees & (~solution.success | is_feasible(own, x, rows))) | (solution.status == Status.noisy)
-    status = xp.where(solution.success & ~is_sound, Status.stalled, solution.status_code).astype(np.int32)
+    success, status = xp.asarray(solution.success), xp.asarray(solution.status_code)
+    is_sound = (agrees & (~success | is_feasible(own, x, rows))) | (status == Status.noisy)
+    status = xp.where(success & ~is_sound, Status.stalled, status).astype(np.int32)
     found = {
         "fun": fun,
         "violation": own.violation(x, rows),

@@ -3,13 +3,13 @@
 import functools
 from typing import Any
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
 from jax.scipy.linalg import cho_solve
 
 from jaxtraj.backend.kernels import once
+from jaxtraj.backend.lapack import for_each_matrix
 from jaxtraj.backend.vectors import is_wide, total
 from jaxtraj.base.trees import Array
 
@@ -83,15 +83,12 @@ def _substituted(panel: Array, side: Array) -> Array:
 
 
 def solve_lapack(matrix: Array, target: Array) -> Array:
-    """A library factorisation for each lane in turn."""
+    """A library factorisation for each lane."""
 
     def solve(matrix: Array, target: Array) -> Array:
         return cho_solve((lax.linalg.cholesky(matrix.T, symmetrize_input=False), True), target)
 
-    lanes = (matrix.transpose(2, 0, 1), target.T)
-    if jax.default_backend() != "cpu":
-        return jax.vmap(solve)(*lanes).T
-    return lax.map(lambda lane: solve(*lane), lanes).T  # In one loop, each factor is used while in the cache.
+    return for_each_matrix(solve, matrix.transpose(2, 0, 1), target.T).T
 
 
 def solve_on_host(matrix: np.ndarray, target: np.ndarray) -> np.ndarray:

@@ -3,20 +3,22 @@
 import contextlib
 import contextvars
 import functools
-from collections.abc import Iterator, Sequence
-from typing import Any
+from collections.abc import Callable, Iterator, Sequence
+from typing import Any, TypeVar
 
 import jax
 import jax.core
 import numpy as np
 from jax.extend.core import jaxpr_as_fun
 
-from jaxtraj.backend.compiling import Function, compiled, join, split
+from jaxtraj.backend.compiling import compiled, join, split
 from jaxtraj.backend.forks import can_compile
 from jaxtraj.base.caches import cached
 from jaxtraj.symbolic.numeric import NoRule
 from jaxtraj.symbolic.numeric.plan import Plan, TooSlow, allowance, evaluate
 from jaxtraj.symbolic.program import Traced
+
+Function = TypeVar("Function", bound=Callable[..., Any])
 
 _FEWEST_CALLS = 30  # A function is compiled at once if so many calls in NumPy would cost more.
 _PATIENCE = 2  # Or once NumPy has cost this many times more. The compiled calls are not free either.

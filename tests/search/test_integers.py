@@ -10,7 +10,6 @@ import jaxtraj as jt
 from jaxtraj.engine.descend import descend
 from jaxtraj.relaxations import highs
 from jaxtraj.search.auto.dive import Dive
-from jaxtraj.search.auto.propagation import propagating
 from jaxtraj.search.integers.graph import graph_of, ranges
 from jaxtraj.search.integers.lifting import Lifting
 from jaxtraj.search.integers.tangents import Tangents
@@ -165,12 +164,12 @@ def test_propagation_spares_a_dive_its_relaxations():
         ineq=lambda x: x[:, None] - x,
         integer=True,
     ).flatten()
-    dive = Dive.over(jt.InteriorFlow(), jt.InteriorFlow(), flat, np.float64(np.inf))
+    dive = Dive.over(jt.InteriorFlow(), jt.InteriorFlow(), flat)
     starts = np.random.default_rng(0).uniform(size=(8, 6))
-    with propagating(graph_of(flat)):
-        runs = descend(dive, flat, starts)
+    jobs = dict(seeds=np.arange(8, dtype=np.uint32), cutoffs=np.full(8, np.inf))
+    runs = descend(dive, flat, starts, contractor=graph_of(flat), **jobs)
     assert runs.feasible.all() and (runs.counts["relaxations"] == 1).all()
-    assert descend(dive, flat, starts).counts["relaxations"].sum() > 8
+    assert descend(dive, flat, starts, **jobs).counts["relaxations"].sum() > 8
 
 
 def test_a_feasible_relaxation_with_no_whole_point_is_infeasible():

@@ -33,7 +33,7 @@ class Setting(NamedTuple):
     @classmethod
     def of(cls, batch: Batch) -> "Setting":
         """Read them from a batch."""
-        xp, (lower, upper, units, reach, tolerances) = batch.xp, batch.limits()
+        xp, (lower, upper, units, reach, tolerances, *_) = batch.xp, batch.limits()
         inwards = np.array([1, -1], lower.dtype)[:, None, None]
         free, bounds = lower < upper, xp.where(inwards > 0, lower, upper)
         is_inequality = batch.problem.is_inequality[:, None]

@@ -7,6 +7,7 @@ from typing import Any, ClassVar, NamedTuple
 import numpy as np
 from jax.tree_util import Partial
 
+from jaxtraj.base import noise
 from jaxtraj.base.trees import Array, choose, namespace
 from jaxtraj.core.batch import Batch, Limits
 from jaxtraj.core.evaluation import known_again
@@ -45,25 +46,26 @@ class Dive(WrappingMethod):
 
     Then it fixes the integers and polishes the rest. Where a relaxation fails, it turns back to the other
     side of an earlier branching. Each lane has its own box and moves on as soon as it is ready, so one
-    loop runs all the relaxations and polishes. On the host, bounds are propagated after each branching.
+    loop runs all the relaxations and polishes. Given a contractor, it propagates bounds after each branching.
+
+    Each dive needs a seed and a cutoff. A relaxation above the cutoff fails. If the cutoff is infinite, a
+    dive that fails is still rounded and polished.
 
     Attributes:
         local: The method that solves the relaxations.
         later: The same, as it begins each relaxation after the first, from the end of the one before.
-        cutoff: A relaxation above this value fails. If it is infinite, a failed dive is rounded and polished.
     """
 
     later: LocalMethod
-    cutoff: Any
 
     takes_integers: ClassVar[bool] = True
 
     @classmethod
-    def over(cls, local: LocalMethod, later: LocalMethod, problem: FlatProblem, cutoff: Any) -> "Dive":
+    def over(cls, local: LocalMethod, later: LocalMethod, problem: FlatProblem) -> "Dive":
         """The dive for a problem, with steps enough for its relaxations."""
         local, later = (method.suited_to(problem.replace(integers=())) for method in (local, later))
         relaxations = _deepest(len(problem.integers)) + 2 * _MOST_FAILURES + 3
-        return cls(local, later, cutoff, max_steps=relaxations * local.max_steps, record=local.record)
+        return cls(local, later, max_steps=relaxations * local.max_steps, record=local.record)
 
     def unsmoothed(self) -> "Dive | None":
         """If the local method smooths kinks, the same dive without."""
@@ -75,12 +77,13 @@ class Dive(WrappingMethod):
         return self.local.lanes(problem)
 
     def init_lanes(self, batch: Batch, x: Array) -> State:
-        """Begin the first relaxation. The start's last digits serve as the dive's random numbers."""
-        xp, (size, lanes) = batch.xp, x.shape
-        noise = 997 * xp.sin(991 * x + np.arange(2 * size, dtype=x.dtype).reshape(2, -1, 1))
+        """Begin the first relaxation."""
+        xp, (size, lanes), seeds = batch.xp, x.shape, batch.limits().seed
+        assert seeds is not None
+        draws = noise.next_seed(seeds ^ noise.bits(np.uint32(0), 2, size, 1))
         box = xp.stack([xp.broadcast_to(b, x.shape) for b in batch.limits()[:2]])
         zero = xp.zeros(lanes, np.int32)
-        box = narrowed(box[None], zero == 0, batch.problem.is_integer[:, None], self.cutoff)[0][0]
+        box = narrowed(batch, box[None], zero == 0)[0][0]
         within, x = _Within(batch, box), xp.clip(x, *box)
         inner = self.local.init_lanes(within, x)
         return State(
@@ -89,7 +92,7 @@ class Dive(WrappingMethod):
             box=box,
             untried=xp.zeros((_MOST_UNTRIED, *box.shape), x.dtype),
             stacked=zero,
-            chance=noise - xp.floor(noise),
+            chance=noise.in_unit_interval(draws, x.dtype),
             depth=zero,
             failures=zero,
             steps=zero,
@@ -109,12 +112,14 @@ class Dive(WrappingMethod):
         x, _, counts = self.local.end_lanes(within, state.inner, state.steps)
         if xp is np and (verdict == RUNNING).all():
             return state._replace(x=x)
-        following = self._turn(within, state._replace(x=x, inner=None), verdict, counts)
+        following = self._turn(batch, state._replace(x=x, inner=None), verdict, counts)
         fresh = self.later.init_lanes(_Within(batch, following.box, "later"), following.x)
         return following._replace(inner=choose(following.steps == 0, fresh, state.inner))
 
-    def _turn(self, within: "_Within", state: State, verdict: Array, counts: dict[str, Array]) -> State:
+    def _turn(self, batch: Batch, state: State, verdict: Array, counts: dict[str, Array]) -> State:
         """Where the relaxation has ended: branch, turn back, round everything, or stop."""
+        within, cutoff = _Within(batch, state.box), batch.limits().cutoff
+        assert cutoff is not None
         xp, x, polishing, is_integer = within.xp, state.x, within.polishing, within.is_integer
         fun, rows = within.values(x)
         feasible = (verdict == Status.converged) | (within.problem.excess(rows) <= _NEARLY).all(0)
@@ -123,14 +128,14 @@ class Dive(WrappingMethod):
             within.is_a_point, xp.where(feasible, Status.converged, Status.infeasible), verdict
         )
         ended, unbounded = verdict != RUNNING, verdict == Status.unbounded
-        succeeded = unbounded | (feasible & (polishing | (fun <= self.cutoff)))
+        succeeded = unbounded | (feasible & (polishing | (fun <= cutoff)))
         *boxes, settled = _branch(is_integer, state)
         branches = ended & succeeded & ~polishing & ~unbounded
-        (box, other_box), has_room = narrowed(xp.stack(boxes), branches, is_integer, self.cutoff)
+        (box, other_box), has_room = narrowed(batch, xp.stack(boxes), branches)
         box, has_other = xp.where(has_room[0], box, other_box), has_room.all(0)
         succeeded &= has_room.any(0)
         turns_back = ~succeeded & (state.stacked > 0) & (state.failures < _MOST_FAILURES)
-        gives_up = ~succeeded & ~turns_back & (polishing | (self.cutoff < np.inf))
+        gives_up = ~succeeded & ~turns_back & (polishing | (cutoff < np.inf))
         done = gives_up | (succeeded & (polishing | (unbounded & settled)))
         box = xp.where(
             succeeded, box, xp.where(turns_back, state.untried[0], _rounded(is_integer, state.box, x))

@@ -1,6 +1,5 @@
 """Basin hopping in several funnels at once, by moves of whole blocks."""
 
-import dataclasses
 from collections.abc import Iterator
 from typing import Any
 
@@ -13,6 +12,7 @@ from jaxtraj.core.runs import FlatRuns
 from jaxtraj.core.status import Status
 from jaxtraj.engine.compiled_runs import run_compiled
 from jaxtraj.engine.control import current_watch
+from jaxtraj.engine.jobs import Jobs
 from jaxtraj.engine.loop import Ends
 from jaxtraj.search.auto.finds import Find
 from jaxtraj.search.auto.moves import TRIALS, Moves
@@ -105,8 +105,7 @@ def _minima(
 ) -> tuple[Any, np.ndarray]:
     """Where the descents end, and their values. One lane is as quick as many, and compiles sooner."""
     current_watch().compiled = True
-    descent = dataclasses.replace(descent, cutoffs=(starts, cutoffs))
-    jobs = (starts, np.ones(len(starts), bool), None)
-    ends = jax.device_get(run_compiled(descent, problem, jobs, 1, None, None, _seconds_a_step(problem)))
+    jobs = Jobs(starts, np.ones(len(starts), bool), cutoff=cutoffs)
+    ends = jax.device_get(run_compiled(descent, problem, jobs, lanes=1, lane_step=_seconds_a_step(problem)))
     # The Lagrangian is off by only the square of the little that the rows are still violated.
     return ends, np.asarray(merits(problem, ends.x, ends.multipliers, descent.stiffness))

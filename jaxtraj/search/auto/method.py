@@ -2,7 +2,7 @@
 
 import dataclasses
 import functools
-from typing import Any, ClassVar
+from typing import TYPE_CHECKING, Any, ClassVar
 
 import jax
 import jax.numpy as jnp
@@ -24,6 +24,9 @@ from jaxtraj.search.auto.ledger import Ledger, enter, outcome
 from jaxtraj.search.auto.proposals import Round
 from jaxtraj.search.auto.scouts import Scouts
 from jaxtraj.search.multistart import Multistart
+
+if TYPE_CHECKING:
+    from jaxtraj.expressions.intervals.contractor import Contractor
 
 
 class Auto(GlobalMethod):
@@ -72,7 +75,7 @@ class Auto(GlobalMethod):
         def restart(round_: Round, ledger: Ledger) -> Round:
             if referee and referee.tip is not None:
                 return proposals.confirming(round_, referee.tip)
-            round_ = proposals.around(problem, key, ledger.rounds, ledger.pool, round_.starts)
+            round_ = proposals.around(problem, key, ledger.rounds, ledger.pool, round_)
             return scouts.improve(round_, ledger) if scouts else round_
 
         def next_round(ledger: Ledger) -> Ledger:
@@ -105,15 +108,32 @@ class Auto(GlobalMethod):
         return outcome(repeat(is_due, next_round, ledger), scouts.stats() if scouts else {})
 
 
-def _run(local: LocalMethod, problem: FlatProblem, round_: Round, due: Any, smooth: bool = True) -> FlatRuns:
+def _run(
+    local: LocalMethod,
+    problem: FlatProblem,
+    round_: Round,
+    due: Any,
+    smooth: bool = True,
+    contractor: "Contractor | None" = None,
+) -> FlatRuns:
     # Under `vmap` the instances that are done still go round, with nothing to run.
     active = (jnp if is_staged(due) else np).full(len(round_.starts), due)
     first = _warmed(local, round_.warmth)
     if not problem.integers or local.takes_integers:
         return descend(first, problem, round_.starts, active=active, best_only=True)
-    dive = Dive.over(first, _warmed(local, proposals.MILD), problem, round_.cutoff)
+    dive = Dive.over(first, _warmed(local, proposals.MILD), problem)
+    cutoffs = namespace(round_.cutoff).full(len(active), round_.cutoff, problem.dtype)
     return descend(
-        dive, problem, round_.starts, active=active, bounds=round_.bounds, best_only=True, smooth=smooth
+        dive,
+        problem,
+        round_.starts,
+        active=active,
+        bounds=round_.bounds,
+        seeds=round_.seeds,
+        cutoffs=cutoffs,
+        contractor=contractor,
+        best_only=True,
+        smooth=smooth,
     )
 
 

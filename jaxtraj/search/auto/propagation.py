@@ -1,36 +1,20 @@
 """Narrowing the integers' bounds in a dive, by what the rows and the cutoff imply. Only on the host."""
 
-import contextlib
-import contextvars
-from collections.abc import Iterator
-from typing import Any
-
 import numpy as np
 
 from jaxtraj.base.trees import Array
-
-# It is no field of a dive, since a field would make each solve a new structure to compile.
-_contractor: contextvars.ContextVar[Any] = contextvars.ContextVar("contractor", default=None)
+from jaxtraj.core.batch import Batch
 
 
-@contextlib.contextmanager
-def propagating(contractor: Any) -> Iterator[None]:
-    """The block in which dives use a problem's `Contractor`."""
-    token = _contractor.set(contractor)
-    try:
-        yield
-    finally:
-        _contractor.reset(token)
-
-
-def narrowed(boxes: Array, is_due: Array, is_integer: np.ndarray, cutoff: Any) -> tuple[Array, Array]:
+def narrowed(batch: Batch, boxes: Array, is_due: Array) -> tuple[Array, Array]:
     """The boxes, and which may hold a point. Their axes are (box, side, variable, lane).
 
     A continuous variable keeps its bounds, which would only repeat the rows, unless one value is left to it.
     """
-    contractor, has_room = _contractor.get(), np.ones((len(boxes), boxes.shape[-1]), bool)
+    contractor, has_room = batch.contractor, np.ones((len(boxes), boxes.shape[-1]), bool)
     if contractor is None or not isinstance(boxes, np.ndarray) or not is_due.any():
         return boxes, has_room
+    is_integer, cutoff = batch.problem.is_integer[:, None], np.max(np.asarray(batch.limits().cutoff))
     due, boxes = boxes[..., is_due], boxes.copy()
     sides = due.transpose(1, 0, 3, 2)
     *found, is_empty = contractor.contract(*sides.reshape(2, -1, len(is_integer)), float(cutoff), passes=1)

@@ -16,12 +16,13 @@ _FARTHEST = 30  # Units, of a start that is drawn in.
 
 
 class Round(NamedTuple):
-    """Starts, and how to run them. The bounds and the cutoff are for the dives of a problem with integers."""
+    """Starts, and how to run them. The last three are for the dives of a problem with integers."""
 
     starts: Any
     warmth: Any  # The share of its usual first barrier that the local method takes.
     bounds: tuple[Any, Any] | None
     cutoff: Any
+    seeds: Array | None = None
 
 
 def independent(problem: FlatProblem, key: Array, number: Any, count: int) -> Round:
@@ -30,17 +31,21 @@ def independent(problem: FlatProblem, key: Array, number: Any, count: int) -> Ro
     Relaxations draw every dive to the same few points, so a quarter of the dives hold some integers at the
     start's own values. The first holds them all, so that a good `x0` is never lost.
     """
-    starts, bounds = spread(problem, key, count, number), None
+    starts, bounds, seeds = spread(problem, key, count, number), None, None
     if problem.integers:
         row = np.arange(count)[:, None]
         share = np.where(row % 4 == 0, 1 - row / count, 0).astype(problem.dtype)
-        draws = noise.uniform(noise.seed_from(key, ~(2 * number)), starts.shape, problem.dtype)
+        seed = noise.seed_from(key, ~(2 * number))
+        draws, seeds = (
+            noise.uniform(seed, starts.shape, problem.dtype),
+            noise.bits(noise.next_seed(seed), count),
+        )
         bounds = _holding(_box(problem), starts, draws < share)
     # The usual barrier can draw every start into one basin, whose agreement would then prove little.
     warmth = (
         namespace(number).where((number % 2 == 1) & (not problem.integers), MILD, 1).astype(problem.dtype)
     )
-    return Round(starts, warmth, bounds, np.full((), np.inf, problem.dtype))
+    return Round(starts, warmth, bounds, np.full((), np.inf, problem.dtype), seeds)
 
 
 def drawn_in(problem: FlatProblem, round_: Round) -> Round:
@@ -48,11 +53,12 @@ def drawn_in(problem: FlatProblem, round_: Round) -> Round:
     return round_._replace(starts=_drawn_in(_box(problem), round_.starts))
 
 
-def around(problem: FlatProblem, key: Array, number: Any, pool: Pool, fresh: Any) -> Round:
-    """Starts near the best points. `fresh` holds an independent start for each."""
+def around(problem: FlatProblem, key: Array, number: Any, pool: Pool, fresh: Round) -> Round:
+    """Starts near the best points, in place of a round of independent ones."""
     seed = noise.seed_from(key, ~(2 * number + 1))  # `spread` has the streams that are not negative.
-    draws = noise.uniform(seed, (len(fresh), 4 * problem.size + 8), problem.dtype)
-    return _around(_box(problem), bool(problem.integers), number, pool, fresh, draws)
+    draws = noise.uniform(seed, (len(fresh.starts), 4 * problem.size + 8), problem.dtype)
+    round_ = _around(_box(problem), bool(problem.integers), number, pool, fresh.starts, draws)
+    return round_._replace(seeds=fresh.seeds)
 
 
 def confirming(round_: Round, x: np.ndarray) -> Round:
@@ -120,8 +126,7 @@ def _around(box: _Box, has_integers: bool, number: Any, pool: Pool, fresh: Any, 
         return Round(starts, warmth, None, cutoff)
     bounds = _holding(box, parent, (holding < hold) | goes_on)
     bounds = _pushed(box, bounds, xp.round(parent), xp.where(goes_on, -1, turn), side < 0.5)
-    # A dive draws its random numbers from its start, so no two may start alike.
-    return Round(xp.where(box.is_integer, starts + jitter - 0.5, starts), warmth, bounds, cutoff)
+    return Round(starts, warmth, bounds, cutoff)
 
 
 def _moved(box: _Box, parent: Any, difference: Any, fresh: Any, steps: Any, turn: Any, choices: Any) -> Any:

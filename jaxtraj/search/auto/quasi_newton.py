@@ -36,7 +36,6 @@ class State(NamedTuple):
     multipliers: Array
     stiffness: Array
     precision: Array
-    cutoff: Array
     calm: Array
     status: Array
 
@@ -49,20 +48,16 @@ class QuasiNewton(LocalMethod):
         reach: The longest step, in those units.
         precision: The gain in the objective that is not worth a step.
         stiffness: The first weight of the rows' squares.
-        cutoffs: Starts, one a row, and for each the value that it must beat. Soft rows only lower a
-            minimum, so a descent that rests above that gives up.
     """
 
     lengths: Any
     reach: Any
     precision: Any
     stiffness: Any
-    cutoffs: Any = None
 
     def init(self, problem: FlatProblem, x: Array) -> State:
         """The first step only evaluates the start."""
         zeros, zero = jnp.zeros_like(x), jnp.zeros((), x.dtype)
-        starts, cutoffs = self.cutoffs
         return State(
             x=x,
             merit=zero + np.inf,
@@ -74,8 +69,6 @@ class QuasiNewton(LocalMethod):
             multipliers=jnp.zeros(problem.rows, x.dtype),
             stiffness=zero + self.stiffness,
             precision=zero + self.precision * (_FIRST_LOOSENESS if problem.rows else 1),
-            # The loop tells a lane nothing but its start.
-            cutoff=cutoffs[jnp.argmin(jnp.sum(jnp.abs(starts - x), 1))],
             calm=jnp.int32(0),
             status=jnp.int32(RUNNING),
         )
@@ -107,13 +100,14 @@ class QuasiNewton(LocalMethod):
         rests = (calm >= _CALM_STEPS) | (share < _SHORTEST)
         if not problem.rows:
             return state._replace(calm=calm, status=jnp.where(rests, Status.converged, state.status))
-        return self._updated(state._replace(calm=calm), pulls, rests)
+        return self._updated(problem, state._replace(calm=calm), pulls, rests)
 
-    def _updated(self, state: State, pulls: Array, rests: Array) -> State:
+    def _updated(self, problem: FlatProblem, state: State, pulls: Array, rests: Array) -> State:
         """Where the descent rests, the rows' pulls become their multipliers."""
         update = jnp.sum((pulls - state.multipliers) ** 2) / (2 * state.stiffness)
         is_met = (update < _ROWS_MET * self.precision) & (state.precision <= self.precision)
-        gives_up = state.merit - _STILL_TO_FALL * state.precision > state.cutoff
+        assert problem.cutoff is not None  # A penalty only lowers a minimum, so one above this stays above.
+        gives_up = state.merit - _STILL_TO_FALL * state.precision > problem.cutoff
         gives_up |= ~(state.stiffness < _MOST_STIFFENING * self.stiffness)
         status = jnp.where(is_met, Status.converged, jnp.where(gives_up, Status.stalled, RUNNING))
         changes = {

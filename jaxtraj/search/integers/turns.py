@@ -1,5 +1,6 @@
 """How the master and the dives share the work, and when they stop."""
 
+import functools
 from collections.abc import Callable
 from typing import Any
 
@@ -16,7 +17,6 @@ from jaxtraj.search.auto import proposals
 from jaxtraj.search.auto.effort import Effort, seconds_of, usual_steps
 from jaxtraj.search.auto.ledger import Ledger, enter
 from jaxtraj.search.auto.pool import FEASIBLE
-from jaxtraj.search.auto.propagation import propagating
 from jaxtraj.search.auto.proposals import Round
 from jaxtraj.search.auto.scouts import Scouts
 from jaxtraj.search.integers.graph import graph_of, has_functions, may_have_kinks, ranges
@@ -39,16 +39,18 @@ class Turns:
         problem: FlatProblem,
         key: Array,
         effort: Effort,
-        run: Callable[[Round, Any, bool], FlatRuns],
+        run: Callable[..., FlatRuns],
         scouts: Scouts,
     ) -> None:
-        """`run` takes a round, a mask of its starts, and whether to smooth."""
-        self._problem, self._key, self._effort, self._run, self._scouts = problem, key, effort, run, scouts
+        """`run` takes a round, a mask of its starts, whether to smooth, and a contractor."""
+        self._problem, self._key, self._effort, self._scouts = problem, key, effort, scouts
         with np.errstate(all="ignore"):
             self._contractor = graph_of(problem)
             self._master = Master(problem, self._contractor, key)
             box = ranges(self._contractor, problem.lower, problem.upper)
-            self._smooths = box is None or may_have_kinks(self._contractor, box)
+            smooth = box is None or may_have_kinks(self._contractor, box)
+        contractor = self._contractor if has_functions(self._contractor) else None
+        self._run = functools.partial(run, smooth=smooth, contractor=contractor)
         self._ledger: Ledger | None = None
         self._dives, self._dive_work, self._proposed = 0, 0.0, 0
         self._work_at_gain, self._master_leads, self._dived_from = 0.0, True, np.inf
@@ -57,14 +59,13 @@ class Turns:
         """Take turns until none is due or, unless tireless, they gain nothing. Also return more counts."""
         watch, count = current_watch(), len(self._problem.integers)
         patience = np.inf if is_tireless else np.clip(_PATIENCE_EACH * count, *_PATIENCE)
-        with propagating(self._contractor if has_functions(self._contractor) else None):
-            while self._ledger is None or (self._is_due(self._ledger, patience) and not watch.should_stop()):
-                if watch.referee and watch.referee.tip is not None:
-                    self._try(watch.referee.tip[None])
-                elif self._is_the_masters_turn() and not watch.should_stop():
-                    self._ask_the_master()
-                else:
-                    self._dive()
+        while self._ledger is None or (self._is_due(self._ledger, patience) and not watch.should_stop()):
+            if watch.referee and watch.referee.tip is not None:
+                self._try(watch.referee.tip[None])
+            elif self._is_the_masters_turn() and not watch.should_stop():
+                self._ask_the_master()
+            else:
+                self._dive()
         ledger, proposed = self._ledger, np.asarray(self._proposed)
         if self._is_closed(ledger) and ledger.pool.converged[0]:
             ledger = ledger.closed()
@@ -106,14 +107,14 @@ class Turns:
             round_ = _with_a_free_dive(problem, round_, problem.clip(plain))
         elif ledger and (ledger.calls_for_restarts() or self._has_a_rare_find(ledger)):
             round_, is_restart = self._restarts(round_, ledger), True
-        runs = jax.device_get(self._run(round_, True, self._smooths))
+        runs = jax.device_get(self._run(round_, True))
         self._dives += 1
         self._dive_work += seconds_of(problem, runs.steps)
         self._enter(runs, is_restart, by_master=False)
 
     def _restarts(self, round_: Round, ledger: Ledger) -> Round:
         problem, pool = self._problem, ledger.pool
-        round_ = proposals.around(problem, self._key, ledger.rounds, pool, round_.starts)
+        round_ = proposals.around(problem, self._key, ledger.rounds, pool, round_)
         if not has_functions(self._contractor):
             return self._scouts.improve(round_, ledger)
         if not self._has_a_rare_find(ledger):
@@ -140,7 +141,7 @@ class Turns:
 
     def _try(self, points: np.ndarray) -> None:
         round_, active = self._round_at(points.astype(self._problem.dtype), self._best()[0])
-        runs = jax.device_get(self._run(round_, active, self._smooths))
+        runs = jax.device_get(self._run(round_, active))
         self._master.relaxation.work += seconds_of(self._problem, runs.steps)
         self._proposed += int((runs.status != Status.not_run).sum())
         self._enter(runs, True, by_master=True)
