@@ -132,7 +132,7 @@ def is_for_the_device(elements: int) -> bool:
 
 
 def sent(tree: Result) -> Result:
-    """The pytree with its large arrays on the accelerator, so that they are sent once and not at each call."""
+    """The pytree with its large arrays on the accelerator, which are then not sent at each call."""
     if not backend.current().is_accelerator:
         return tree
     arrays, rest = split(tree)
