@@ -15,6 +15,8 @@ from jaxtraj.search.auto.effort import seconds_to_read
 _MOST_SECONDS = 2  # Of reading.
 _MOST_LAYERS = 100  # A pass through more, as of a recurrence, costs more than the steps that it saves.
 _PASSES = 4
+# HiGHS's points lie on the sides of the rows, so with the whole tolerance they would be just infeasible.
+_SHARE_OF_TOLERANCE = 0.5
 _KINKS = [CURVES[name] for name in ("abs", "relu", "step", "floor")]
 
 
@@ -27,22 +29,26 @@ def graph_of(problem: FlatProblem) -> Contractor:
         contractor = None
     if contractor is None or len(contractor.layers) > _MOST_LAYERS:
         return box_of(problem)
-    # A continuous variable can make up for the tolerance, which would only blur the master's values. So
-    # such a row allows just for the rounding of its data.
-    rows = contractor.outputs[1:][_has_continuous(contractor, problem.is_integer)[contractor.outputs[1:]]]
-    slack = 16 * np.finfo(problem.dtype).eps * np.abs(definitions(contractor)[1][rows, None])
-    _limit_rows(contractor, rows, slack)
-    # Rows that hold only to the tolerance would refute every box.
     if (z := ranges(contractor, problem.lower, problem.upper)) is None:
         return box_of(problem)
-    _limit_rows(contractor, contractor.outputs[1:], contractor.slack(z))
-    contractor.round_inwards(contractor.limits)
-    return contractor
-
-
-def _limit_rows(contractor: Contractor, rows: np.ndarray, slack: np.ndarray) -> None:
-    least = np.where(np.isin(rows, contractor.equalities)[:, None], -slack, -np.inf)
+    rows, slack = contractor.outputs[1:], _row_slack(problem, contractor, z)
+    least = np.where(problem.is_inequality[:, None], -np.inf, -slack)
     contractor.limits[rows] = contractor.limits[rows] & Interval.of(least, slack)
+    contractor.round_inwards(contractor.limits)
+    # Rows that can be met only by using the tolerance would now refute every box.
+    return box_of(problem) if ranges(contractor, problem.lower, problem.upper) is None else contractor
+
+
+def _row_slack(problem: FlatProblem, contractor: Contractor, z: Interval) -> np.ndarray:
+    """By how much each row may be violated in the box `z`, both in propagation and in the master's programs.
+
+    A row of integers alone needs the feasibility tolerance, or its best point may be cut off. A continuous
+    variable would only use the tolerance up, so its rows allow just for the rounding of their constants.
+    """
+    rows, constants = contractor.outputs[1:], definitions(contractor)[1]
+    rounding = 8 * np.finfo(problem.dtype).eps * np.abs(constants[rows, None])
+    has_continuous = _has_continuous(contractor, problem.is_integer)[rows, None]
+    return np.where(has_continuous, rounding, _SHARE_OF_TOLERANCE * contractor.slack(z))
 
 
 def _has_continuous(contractor: Contractor, is_integer: np.ndarray) -> np.ndarray:

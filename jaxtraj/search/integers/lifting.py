@@ -11,12 +11,11 @@ from jaxtraj.expressions.intervals.layers import Curves, Layer, Products, Sums
 from jaxtraj.relaxations.inequalities import ABOVE, SECANT, cuts, definitions
 from jaxtraj.search.integers import pieces
 from jaxtraj.search.integers.digits import LARGEST, Digits, Form
-from jaxtraj.search.integers.program import Program
+from jaxtraj.search.integers.program import Program, column_scales
 
 _TANGENTS = 12  # Of each curve, before any point is known, ...
 _MOST_LEARNT = 1500  # ... and of all curves, at the latest points.
 _OPEN_PLACES = np.array([0, 0.1, 1, 10, 100, 1000])  # From the side that is closed, or from 0.
-_SHARE_OF_SLACK = 0.5  # Of a row's. With all of it, a program's points would lie just beyond the tolerance.
 _FAR = 1e9  # An open side counts as this far off: a tangent's rounding would else leave nothing of it.
 
 
@@ -24,7 +23,7 @@ class Lifting:
     """Sums are equations. Other nodes get tangents, secants and McCormick's planes, or are made exact.
 
     Attributes:
-        unit: The objective's largest coefficient. That of a tiny variable is taken per its size.
+        unit: The objective's largest coefficient. That of a tiny variable is taken in its column's scale.
         is_well_scaled: Whether HiGHS can be expected to hold every coefficient.
         has_product: Which outputs depend on a product.
         is_loose: The nodes for which the last program lacked more than tangents.
@@ -47,9 +46,10 @@ class Lifting:
         self.has_product = has_product[contractor.outputs]
         weights = sparse.csr_array(self._equations + sparse.diags_array(1.0 * self._is_sum))
         weights.eliminate_zeros()
-        costs, reach = weights[[self.objective]], abs(contractor.limits[:, 0]).high
-        reach = np.where((reach > 0) & (reach < 1 / LARGEST), reach, 1)[costs.indices]
-        self.unit = float(np.abs(costs.data * reach).max(initial=0)) or 1.0
+        widths = (contractor.limits.high - contractor.limits.low)[:, 0]
+        costs, scales = weights[[self.objective]], column_scales(weights, widths, self._is_integer)
+        # Only a program's cuts show whether a column's entries are all small, so no cost is raised here.
+        self.unit = float(np.abs(costs.data * np.minimum(scales[costs.indices], 1)).max(initial=0)) or 1.0
         sizes = np.abs(weights.data) / np.repeat(
             np.where(np.arange(contractor.count) == self.objective, self.unit, 1), np.diff(weights.indptr)
         )
@@ -100,10 +100,7 @@ class Lifting:
         # HiGHS finds more points with no cutoff as a row.
         upper[self.objective] = limits.high[self.objective]
         program = Program(lower, upper, self._is_integer, self.objective, self.unit)
-        sides = (
-            np.where(is_row, _SHARE_OF_SLACK * side, 0) - self._constants
-            for side in (limits.low, limits.high)
-        )
+        sides = (np.where(is_row, side, 0) - self._constants for side in (limits.low, limits.high))
         equations = self._equations @ sparse.diags_array(1.0 * ~is_row)
         is_wanted = is_sum & (~is_row | np.isin(np.arange(len(is_row)), self._contractor.outputs))
         program.add_rows(equations[is_wanted], *(side[is_wanted] for side in sides))

@@ -38,6 +38,17 @@ class Answer(NamedTuple):
 NOTHING = Answer(np.zeros((0, 0)), np.zeros(0), -np.inf, True, True, 0)
 
 
+def column_scales(matrix: sparse.csr_array, widths: np.ndarray, is_integer: np.ndarray) -> np.ndarray:
+    """The unit of each column: 1, unless its entries are tiny and its range is huge, or the reverse.
+
+    An integer is rescaled only if its steps are too small to be felt, and then counts as continuous.
+    """
+    largest = abs(matrix).max(axis=0).toarray().ravel()
+    is_small = (largest > 0) & (largest < 1 / _ODD_UNITS) & (widths > _ODD_UNITS)
+    is_large = (largest > _ODD_UNITS) & (widths < 1 / _ODD_UNITS) & ~is_integer
+    return 1 / np.where(is_small | is_large, largest, 1)
+
+
 class Program:
     """Minimise one column, whose values are about `unit` in size."""
 
@@ -86,7 +97,8 @@ class Program:
         """Search at most so many nodes. With None, solve the linear relaxation."""
         watch = current_watch()
         matrix = self.matrix()
-        scales = self._scales(matrix)
+        scales = column_scales(matrix, np.subtract(self.upper, self.lower), np.array(self.is_integer))
+        scales[self._objective] = self._unit
         size = max(abs(cutoff), 1e-3 * self._unit) if cutoff < np.inf else self._unit
         options = _OPTIONS | {"time_limit": max(_SHARE_OF_TIME * watch.seconds_left(), 0.01)}
         options |= {"presolve": "on" if presolve else "off"}  # It refutes some badly scaled programs wrongly.
@@ -109,15 +121,6 @@ class Program:
         work = (_SECONDS_A_SOLVE + steps * _SECONDS_A_STEP) * (1 + matrix.nnz / _ENTRIES_THAT_DOUBLE)
         work += _SECONDS_A_NODE * visited
         return Answer(points, points[:, self._objective], floor, is_complete, visited < _EASY_NODES, work)
-
-    def _scales(self, matrix: Any) -> np.ndarray:
-        """The unit of each column. An integer keeps its own, unless its steps are too small to be felt."""
-        largest, widths = abs(matrix).max(axis=0).toarray().ravel(), np.subtract(self.upper, self.lower)
-        is_small = (largest > 0) & (largest < 1 / _ODD_UNITS) & (widths > _ODD_UNITS)
-        is_large = (largest > _ODD_UNITS) & (widths < 1 / _ODD_UNITS) & ~np.array(self.is_integer)
-        scales = 1 / np.where(is_small | is_large, largest, 1)
-        scales[self._objective] = self._unit
-        return scales
 
     def _load(self, highs: Any, matrix: Any, scales: np.ndarray, size: float, has_integers: bool) -> bool:
         """Pass the program, and say whether HiGHS has taken it.
