@@ -14,8 +14,9 @@ from jaxtraj.core.flat import FlatProblem, lengths
 from jaxtraj.expressions.intervals.arithmetic import Interval
 from jaxtraj.expressions.intervals.contractor import Contractor
 from jaxtraj.proofs.quadratic.forms import Quadratic
-from jaxtraj.relaxations.highs import Rows, load, run, silent_highs
+from jaxtraj.relaxations.highs import load, run, silent_highs
 from jaxtraj.relaxations.inequalities import definitions, slopes_of
+from jaxtraj.relaxations.rows import LinearRows
 from jaxtraj.verdict.optimality import probes
 
 # Shares of the objective's variation around the point.
@@ -163,7 +164,7 @@ class Gap:
         for slack in (misses, np.maximum(misses, model.slack)):
             low, high = np.where(flat.is_inequality, -np.inf, -slack - rows), slack - rows
             highs = silent_highs({"presolve": "off", "primal_feasibility_tolerance": 1e-9})
-            lines = Rows.of(low / norms[1:], sparse.csr_array(slopes[1:]), high / norms[1:])
+            lines = LinearRows.of(low / norms[1:], sparse.csr_array(slopes[1:]), high / norms[1:])
             is_solved = load(highs, slopes[0], lower, upper, lines) and run(highs) == "kOptimal"
             least.append(highs.getObjectiveValue() if is_solved else np.nan)
         return float(np.nan_to_num(norms[0] * (least[0] - least[1])))

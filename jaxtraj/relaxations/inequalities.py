@@ -1,6 +1,6 @@
 """Linear inequalities between a box's nodes that hold at its feasible points, and what they imply."""
 
-from typing import Any
+from typing import TypeVar
 
 import numpy as np
 from scipy import sparse
@@ -13,21 +13,22 @@ from jaxtraj.expressions.intervals.layers import Curves, Layer, Products, Sums
 ABOVE, SECANT = 1, 2
 """The bits of a curve's variant. With neither, its cut is a tangent below it."""
 _FLATTEST, _STEEPEST = 1e-90, 1e90  # Of a cut, so that its slope is within the range of an `Interval`.
+_Number = TypeVar("_Number", float, np.ndarray)
 
 
-def impose(z: Interval, rows: Any, weights: Interval, origin: Interval, constant: np.ndarray) -> None:
-    """Narrow boxes in place by `constant + Σ weight · (z[row] - origin) <= 0`, with ranges as weights."""
-    least = (weights * (z[rows] - origin)).low
+def impose(z: Interval, weights: Interval, origin: Interval, constant: np.ndarray) -> None:
+    """Narrow boxes in place by `constant + Σ weight · (z - origin) <= 0`, with ranges as weights."""
+    least = (weights * (z - origin)).low
     is_open = np.isinf(least)
     least = np.where(is_open, 0, least)
     total = least.sum(0) + constant - sum_error(len(least)) * (np.abs(least).sum(0) + np.abs(constant))
     room = np.where(is_open.sum(0) > is_open, np.inf, above(least - total))
-    z[rows] = z[rows] & (Interval(-np.inf, room).solved_for(weights) + origin)
+    z[:] = z & (Interval(-np.inf, room).solved_for(weights) + origin)
     z.low[0, (total > 0) & ~is_open.any(0)] = np.inf
     z.high[0, (total > 0) & ~is_open.any(0)] = -np.inf
 
 
-def definitions(contractor: Contractor) -> tuple[Any, np.ndarray]:
+def definitions(contractor: Contractor) -> tuple[sparse.csr_array, np.ndarray]:
     """`matrix @ z + constants == 0`, with a row a node. Only the rows of sums are filled."""
     count, constants = contractor.count, np.zeros(contractor.count)
     parts = [(np.zeros(0), np.zeros(0, int), np.zeros(0, int))]
@@ -73,23 +74,32 @@ def cuts(
 
 def _cut(
     layer: Layer, arguments: np.ndarray, u: Interval, variant: np.ndarray, place: np.ndarray
-) -> tuple[Any, Any]:
+) -> tuple[list[tuple[np.ndarray, np.ndarray]], np.ndarray]:
     """The terms and the constant of a function that is at most `sign · node`."""
     sign, is_second = np.where(variant & ABOVE, -1.0, 1.0), variant & SECANT > 0
     if isinstance(layer, Curves):
         slope, constant = _line(layer.curve, u[0], sign, is_second, place)
         return [(arguments[0], slope)], constant
-    if isinstance(layer, Products):  # McCormick: `sign · (x - a)(y - b) >= 0` at two corners `(a, b)`.
+    if isinstance(layer, Products):  # Two opposite corners give the planes below, and the others those above.
         a = np.where(is_second, u.high[0], u.low[0])
         b = np.where(is_second == (sign > 0), u.high[1], u.low[1])
-        return [(arguments[0], sign * b), (arguments[1], sign * a)], below(-sign * a * b)
+        (_, of_x, of_y), constant = mccormick(a, b, sign)
+        return [(arguments[0], -of_x), (arguments[1], -of_y)], below(-constant)
     is_chosen = np.where(is_second, u.high[0] < 1, u.low[0] > 0)  # A `where` equals its chosen branch.
     return [(np.where(is_second, arguments[2], arguments[1]), sign)], np.where(is_chosen, 0, -np.inf)
 
 
+def mccormick(a: _Number, b: _Number, sign: _Number) -> tuple[tuple[_Number, _Number, _Number], _Number]:
+    """`sign · (x - a)(y - b)` multiplied out: the weights of `xy`, `x` and `y`, and the constant.
+
+    At a corner `(a, b)` of a box, with the sign that makes it nonnegative there, this is McCormick's plane.
+    """
+    return (sign, -sign * b, -sign * a), sign * a * b
+
+
 def _line(
     curve: Curve, u: Interval, sign: np.ndarray, is_secant: np.ndarray, place: np.ndarray
-) -> tuple[Any, Any]:
+) -> tuple[np.ndarray, np.ndarray]:
     """The slope and the intercept of a line below `sign · curve`. Whatever bends the wrong way lowers it."""
 
     def signed(values: Interval) -> Interval:

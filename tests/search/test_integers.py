@@ -9,6 +9,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 import jaxtraj as jt
 from jaxtraj.engine.descend import descend
 from jaxtraj.relaxations import highs
+from jaxtraj.relaxations.rows import LinearRows
 from jaxtraj.search.auto.dive import Dive
 from jaxtraj.search.integers.graph import graph_of, ranges
 from jaxtraj.search.integers.lifting import Lifting
@@ -264,7 +265,7 @@ def test_a_column_in_other_units(scale, is_whole):
 def test_an_entry_that_highs_cannot_hold_cuts_off_no_point(entry):
     """With `x <= entry · y` and `y <= 1 / entry`, the greatest `x` is 1."""
     solver = highs.silent_highs({})
-    rows = highs.Rows(np.array([-np.inf]), np.zeros(1), np.array([0, 2]), np.arange(2), np.array([1, -entry]))
+    rows = LinearRows(np.array([-np.inf]), np.zeros(1), np.array([0, 2]), np.arange(2), np.array([1, -entry]))
     assert highs.load(solver, np.array([-1.0, 0]), np.zeros(2), np.array([5, 1 / entry]), rows)
     assert highs.run(solver) == "kOptimal" and solver.getObjectiveValue() == pytest.approx(-1)
 

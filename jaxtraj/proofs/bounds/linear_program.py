@@ -1,12 +1,11 @@
 """The linear relaxation of a node."""
 
-from typing import Any
-
 import numpy as np
 from scipy import sparse
 
 from jaxtraj.proofs.bounds.relaxation import Rows
 from jaxtraj.relaxations import highs
+from jaxtraj.relaxations.rows import LinearRows
 
 _ROOMY = 100.0  # A bound on a monomial of at most 1 in size. It never binds, and so needs no multiplier.
 
@@ -16,18 +15,18 @@ class LinearProgram:
 
     def __init__(self, rows: Rows) -> None:
         self._rows, self._highs = rows, highs.silent_highs({"presolve": "off", "solver": "simplex"})
-        matrix: Any = sparse.vstack([rows.matrix, self._tangents()], format="csr")
+        matrix = sparse.csr_array(sparse.vstack([rows.matrix, self._tangents()], format="csr"))
         self._upper, matrix = -matrix[:, :1].toarray()[:, 0], matrix[:, 1:]
         lower = np.full(len(self._upper), -np.inf)
         lower[: len(rows.cuts)] = np.where(rows.is_equality, self._upper[: len(rows.cuts)], -np.inf)
         i, j = np.divmod(rows.monomials[1:], rows.relaxation.width)
         is_open = np.append(False, rows.relaxation.frame.is_open)
         free = np.where(is_open[i] | is_open[j], np.inf, _ROOMY)
-        lines = highs.Rows.of(lower, matrix, self._upper)
+        lines = LinearRows.of(lower, matrix, self._upper)
         self._is_loaded = highs.load(self._highs, np.zeros(len(free)), -free, free, lines)
         self._columns, self._points = np.arange(len(free), dtype=np.int32), np.zeros((0, len(free)))
 
-    def _tangents(self) -> Any:
+    def _tangents(self) -> sparse.csr_array:
         """`(s - a)² >= 0`. These need no multiplier in a proof, which drops convex terms anyway."""
         monomials, width = self._rows.monomials, self._rows.relaxation.width
         squares = np.flatnonzero((monomials % (width + 1) == 0) & (monomials > 0))

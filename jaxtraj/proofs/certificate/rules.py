@@ -74,7 +74,7 @@ class Rules:
         rows = np.append(np.arange(leaves), outputs)
         terms = Interval(np.vstack([slopes.low[:, 0], -weights]), np.vstack([slopes.high[:, 0], -weights]))
         copies = z[rows]
-        inequalities.impose(copies, slice(None), terms, centre[rows], np.zeros(weights.shape[1]))
+        inequalities.impose(copies, terms, centre[rows], np.zeros(weights.shape[1]))
         z[rows] = copies
 
     def by_cuts(
@@ -107,7 +107,7 @@ class Rules:
         (slopes, constant), (sizes, size) = total(lambda values: values), total(abs)
         error = sum_error(4 * np.bincount(boxes, minlength=width) + 4)
         slopes = Interval.rounded(slopes - error * sizes, slopes + error * sizes)
-        inequalities.impose(z, slice(None), slopes, ZERO, below(constant - error * size))
+        inequalities.impose(z, slopes, ZERO, below(constant - error * size))
 
     def by_evaluate(self, z: Interval) -> None:
         """Empties each box of one point at which the user's own functions fail the rows or the cutoff.

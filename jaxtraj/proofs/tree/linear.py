@@ -2,7 +2,7 @@
 
 import collections
 import dataclasses
-from typing import Any
+from typing import TYPE_CHECKING
 
 import numpy as np
 
@@ -11,8 +11,11 @@ from jaxtraj.expressions.intervals.arithmetic import Interval
 from jaxtraj.proofs.certificate.rules import MOST_RANGES, Rules
 from jaxtraj.proofs.finder import Finder
 from jaxtraj.proofs.tree.batch import Batch, Contraction, Part, shrinkage
-from jaxtraj.proofs.tree.outer import GIVEN_PLACES, Pattern, Programs
+from jaxtraj.proofs.tree.outer import GIVEN_PLACES, CutPattern, ScaledPrograms
 from jaxtraj.proofs.tree.splitting import Split, Splitter
+
+if TYPE_CHECKING:
+    from highspy import HighsBasis
 
 _ROOT_ROUNDS, _ROOT_WORK = 15, 2.5
 # Another round at the root follows one that closed this share of the gap, or of a variable's range.
@@ -27,7 +30,7 @@ class _Note:
     """What a box leaves to its parts: the places of its tangents, HiGHS's basis, and its split."""
 
     places: np.ndarray
-    basis: Any = None
+    basis: "HighsBasis | None" = None
     split: Split | None = None
 
 
@@ -37,7 +40,7 @@ class Linear(Part):
     lanes = 64
 
     def __init__(self, rules: Rules, finder: Finder, counts: collections.Counter[str]) -> None:
-        self.pattern, self.contractor = Pattern(rules), rules.contractor
+        self.pattern, self.contractor = CutPattern(rules.contractor), rules.contractor
         self.finder, self.counts = finder, counts
         self.objective, self.splitter = rules.objective, Splitter(rules.contractor)
 
@@ -46,7 +49,7 @@ class Linear(Part):
         lanes, size = batch.live(), self.contractor.size
         if not lanes.size or not self.pattern.nodes.size:
             return
-        fresh = _Note(np.full((len(self.pattern.curve_arguments), GIVEN_PLACES), np.nan))
+        fresh = _Note(np.full((len(self.pattern.builder.curve_arguments), GIVEN_PLACES), np.nan))
         for lane in lanes:
             parent = batch.notes[lane] or fresh
             batch.notes[lane] = dataclasses.replace(parent, places=parent.places.copy())
@@ -77,8 +80,8 @@ class Linear(Part):
         """One program a lane, and at the root one more for each side of each curved variable and sum."""
         pattern, notes = self.pattern, [batch.notes[lane] for lane in lanes]
         given = np.stack([note.places for note in notes])
-        given[..., 0] = self.finder.nodes[pattern.curve_arguments]
-        programs, found = Programs(pattern, batch.z[:, lanes], given, self.finder.scale), []
+        given[..., 0] = self.finder.nodes[pattern.builder.curve_arguments]
+        programs, found = ScaledPrograms(pattern, batch.z[:, lanes], given, self.finder.scale), []
         y = np.zeros((len(lanes), len(pattern.nodes)))
         for box, (lane, note) in enumerate(zip(lanes, notes)):
             programs.load(box, note.basis)
@@ -95,7 +98,7 @@ class Linear(Part):
             if batch.is_root and not points[self.objective, lane] >= batch.target:
                 found += [(box, side) for side in self._sides(programs, batch.z[:, lane], points[:, lane])]
         for note, mean, last in zip(
-            notes, programs.mean_places(y), points[pattern.curve_arguments][:, lanes].T
+            notes, programs.mean_places(y), points[pattern.builder.curve_arguments][:, lanes].T
         ):
             note.places[:, 1], note.places[:, 2] = np.where(np.isnan(mean), note.places[:, 2], mean), last
         self.counts["lp_iterations"] += programs.iterations
@@ -106,7 +109,7 @@ class Linear(Part):
             boxes, weights = map(np.array, zip(*found))
             batch.apply("cuts", lanes[boxes], **programs.step(boxes, weights))
 
-    def _sides(self, programs: Programs, z: Interval, point: np.ndarray) -> list[np.ndarray]:
+    def _sides(self, programs: ScaledPrograms, z: Interval, point: np.ndarray) -> list[np.ndarray]:
         """The weights that move each side. One that some solution has touched cannot move."""
         size, found = self.contractor.size, []
         most = min(MOST_RANGES // self.contractor.count - 1, int(_MOST_SIDE_WORK) // len(self.pattern.nodes))

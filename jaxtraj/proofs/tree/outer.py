@@ -1,20 +1,25 @@
-"""The linear relaxations of a batch of boxes, which all have one pattern, and their solution by HiGHS."""
+"""The linear relaxations of a batch of boxes: which cuts they have, their scaling, and their solution."""
 
-from typing import Any, NamedTuple
+from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
 
 from jaxtraj.engine.control import current_watch
 from jaxtraj.expressions.intervals.arithmetic import Interval
-from jaxtraj.expressions.intervals.layers import Curves, Products, Sums
-from jaxtraj.proofs.certificate.rules import Rules
-from jaxtraj.relaxations.highs import Rows, dual_ray, load, run, silent_highs
-from jaxtraj.relaxations.inequalities import ABOVE, SECANT, cuts
+from jaxtraj.expressions.intervals.contractor import Contractor
+from jaxtraj.relaxations.builder import RelaxationBuilder
+from jaxtraj.relaxations.highs import dual_ray, load, run, silent_highs
+from jaxtraj.relaxations.inequalities import ABOVE, SECANT
+from jaxtraj.relaxations.rows import LinearRows
+
+if TYPE_CHECKING:
+    from highspy import HighsBasis
 
 GIVEN_PLACES = 3
 """How many tangents a curve gets, beside those at the ends and the middle of its range."""
 
 _CURVE_CUTS = GIVEN_PLACES + 4
+_CONVEX = np.append(np.zeros(_CURVE_CUTS - 1, int), SECANT | ABOVE)  # Tangents below, and a secant above.
 # For a curve that bends both ways: the variants, and which of the usual places each takes.
 _MIXED, _MIXED_PLACES = np.array([SECANT, SECANT | ABOVE, 0, ABOVE, 0, ABOVE, 0]), [6, 6, 2, 2, 5, 5, 3]
 _FAR = 1e7  # In scaled units, beyond which a side counts as open.
@@ -25,113 +30,79 @@ _OPTIONS |= {"simplex_dual_edge_weight_strategy": 1}  # Devex, whose weights cos
 _OPTIONS |= {"dual_feasibility_tolerance": 1e-9, "primal_feasibility_tolerance": 1e-8}
 
 
-class Pattern:
-    """The rows: the equation of each sum, and then the cuts of each other node. A column is a node."""
+class CutPattern:
+    """The rows that every box gets, so that one box's basis suits the next: the equations, then the cuts.
 
-    def __init__(self, rules: Rules) -> None:
-        self.rules, self.contractor = rules, rules.contractor
-        self.highs: Any = silent_highs(_OPTIONS)
-        numbers = np.arange(self.contractor.count)
-        layers = [layer for layer in self.contractor.layers if layer.is_sure]
-        self.curves = [layer for layer in layers if isinstance(layer, Curves)]
-        others = [layer for layer in layers if not isinstance(layer, Curves | Sums)]
+    Attributes:
+        nodes: The node of each row.
+    """
 
-        def nodes_of(chosen: list[Any]) -> np.ndarray:
-            return np.concatenate([numbers[:0], *(numbers[layer.nodes] for layer in chosen)])
-
-        self.sums = nodes_of([layer for layer in layers if isinstance(layer, Sums)])
-        self.curve_arguments = np.concatenate([numbers[:0], *(layer.arguments for layer in self.curves)])
-        self.cut_nodes = np.append(
-            np.repeat(nodes_of(self.curves), _CURVE_CUTS), np.repeat(nodes_of(others), 4)
+    def __init__(self, contractor: Contractor) -> None:
+        self.builder = builder = RelaxationBuilder(contractor)
+        self.objective, self.highs = int(contractor.outputs[0]), silent_highs(_OPTIONS)
+        self._others, self._equations = (
+            np.union1d(builder.products, builder.choices),
+            builder.equations(builder.sums),
         )
-        self.nodes = np.append(self.sums, self.cut_nodes)
-        self.equations = rules.definitions[self.sums]
-        self.has_term = np.ones((len(self.cut_nodes), 3), bool)
-        self.has_term[:, 2] = np.isin(
-            self.cut_nodes, nodes_of([a for a in others if isinstance(a, Products)])
+        self._cut_nodes = np.append(np.repeat(builder.curves, _CURVE_CUTS), np.repeat(self._others, 4))
+        self.nodes = np.append(builder.sums, self._cut_nodes)
+        self._has_domain = np.array(
+            [bool(a.curve.needs) for a in builder.curve_layers for _ in a.arguments], bool
         )
-        self.starts = np.append(self.equations.indptr, self.equations.nnz + np.cumsum(self.has_term.sum(1)))
-        self.starts = self.starts.astype(np.int32)
-        self.row_of_term = np.repeat(np.arange(len(self.nodes)), np.diff(self.starts))
 
-    def choose_cuts(self, z: Interval, given: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """The variant and the place of each row, by box. `given` has the axes (box, curve, place)."""
-        width = z.low.shape[1]
-        variants, places = np.zeros((width, len(self.nodes)), np.uint8), np.zeros((width, len(self.nodes)))
-        row, done = len(self.sums), 0
-        for layer in self.curves:
-            u, count = z[layer.arguments], len(layer.arguments)
-            bend, middle = layer.curve.bend(u), u.middle()
-            reach = np.maximum(1, np.abs(middle))
-            low = np.where(np.isinf(u.low), middle - reach, u.low)
-            high = np.where(np.isinf(u.high), middle + reach, u.high)
-            if layer.curve.needs:  # The slope may be infinite at 0.
-                low = np.where(np.abs(low) < 1e-4 * (high - low), 1e-4 * (high - low), low)
-            own = np.where(
-                np.isnan(given[:, done : done + count]), middle.T[..., None], given[:, done : done + count]
-            )
-            is_convex, is_concave = (
-                np.broadcast_to(a, low.shape).T[..., None] for a in (bend.low >= 0, bend.high <= 0)
-            )
-            one_way = np.append(np.zeros(_CURVE_CUTS - 1, int), SECANT | ABOVE) ^ (ABOVE * ~is_convex)
-            at = np.concatenate([np.stack([low.T, high.T, middle.T], -1), own, 0 * own[..., :1]], -1)
-            is_mixed = ~is_convex & ~is_concave
-            rows = slice(row, row + count * _CURVE_CUTS)
-            variants[:, rows] = np.where(is_mixed, _MIXED, one_way).reshape(width, -1)
-            places[:, rows] = np.where(is_mixed, at[..., _MIXED_PLACES], at).reshape(width, -1)
-            row, done = rows.stop, done + count
-        variants[:, row:] = np.arange(len(self.nodes) - row) % 4
-        return variants, places
+    def rows(self, z: Interval, given: np.ndarray) -> tuple[LinearRows, np.ndarray, np.ndarray]:
+        """Each box's rows, and their variants and places. `given` has the axes (box, curve, place)."""
+        of_others = np.tile(np.arange(4, dtype=np.uint8), (len(given), len(self._others)))
+        variants, places = self._curve_cuts(z, given)
+        variants, places = np.hstack([variants, of_others]), np.hstack([places, 0 * of_others])
+        rows = self._equations.followed_by(self.builder.cuts(z, self._cut_nodes, variants, places))
+        of_sums = np.zeros((len(given), len(self.builder.sums)), np.uint8)
+        return rows, np.hstack([of_sums, variants]), np.hstack([of_sums, places])
+
+    def _curve_cuts(self, z: Interval, given: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """Tangents at the ends, the middle and the given places of each curve's range, and its secant."""
+        u = z[self.builder.curve_arguments]
+        middle = u.middle().T
+        reach = np.maximum(1, np.abs(middle))
+        low = np.where(np.isinf(u.low.T), middle - reach, u.low.T)
+        high = np.where(np.isinf(u.high.T), middle + reach, u.high.T)
+        near = 1e-4 * (high - low)  # The slope may be infinite at 0, where a domain ends.
+        low = np.where(self._has_domain & (np.abs(low) < near), near, low)
+        places = np.dstack([low, high, middle, np.where(np.isnan(given), middle[..., None], given), 0 * low])
+        is_convex, is_concave = (a[self.builder.curves].T[..., None] for a in self.builder.convexity(z))
+        is_mixed = ~is_convex & ~is_concave
+        variants = np.where(is_mixed, _MIXED, _CONVEX ^ (ABOVE * ~is_convex)).astype(np.uint8)
+        places = np.where(is_mixed, places[..., _MIXED_PLACES], places)
+        return variants.reshape(len(given), -1), places.reshape(len(given), -1)
 
 
-class Solved(NamedTuple):
-    """`y` has a weight for each row. The rest is None unless the program has an optimum."""
+class LinearSolution(NamedTuple):
+    """`y` has a weight for each row. Unless the program has an optimum, they show that it is infeasible."""
 
     y: np.ndarray
     point: np.ndarray | None = None
-    reduced_costs: Any = None
+    reduced_costs: np.ndarray | float = 0.0
 
 
-class Programs:
+class ScaledPrograms:
     """The programs of some boxes, each with its variables and rows scaled. None of this is trusted."""
 
-    def __init__(self, pattern: Pattern, z: Interval, given: np.ndarray, size_of_f: float) -> None:
+    def __init__(self, pattern: CutPattern, z: Interval, given: np.ndarray, size_of_f: float) -> None:
         self.pattern, self.highs = pattern, pattern.highs
-        width, first = z.low.shape[1], len(pattern.sums)
-        self.variants, self.places = pattern.choose_cuts(z, given)
-        boxes, nodes = np.repeat(np.arange(width), len(pattern.cut_nodes)), np.tile(pattern.cut_nodes, width)
-        columns, terms, constants = cuts(
-            pattern.contractor,
-            z,
-            boxes,
-            nodes,
-            self.variants[:, first:].ravel(),
-            self.places[:, first:].ravel(),
-        )
-
-        def after(of_sums: np.ndarray, of_cuts: np.ndarray) -> np.ndarray:
-            return np.hstack(
-                [np.tile(of_sums, (width, 1)), of_cuts.T.reshape(width, -1, 3)[:, pattern.has_term]]
-            )
-
-        self.columns = after(pattern.equations.indices, columns)[0].astype(np.int32)
-        values = after(pattern.equations.data, terms)
-        constants = np.hstack(
-            [np.tile(pattern.rules.constants[pattern.sums], (width, 1)), constants.reshape(width, -1)]
-        )
+        rows, self.variants, self.places = pattern.rows(z, given)
         low, high = z.low.T, z.high.T
         self.shift = np.clip(0, low, high)
-        usual = np.where(np.arange(len(z.low)) == pattern.rules.objective, max(size_of_f, 1), 1)
+        usual = np.where(np.arange(len(z.low)) == pattern.objective, max(size_of_f, 1), 1)
         self.scale = np.clip(
             high - low, 1e-9 * np.abs(self.shift) + 1e-30, 100 * np.maximum(usual, np.abs(self.shift))
         )
-        constants = constants + np.add.reduceat(values * self.shift[:, self.columns], pattern.starts[:-1], 1)
-        values = values * self.scale[:, self.columns]
-        self.lengths = np.maximum.reduceat(np.abs(values), pattern.starts[:-1], 1)
+        sides = rows.high - np.add.reduceat(rows.data * self.shift[:, rows.indices], rows.indptr[:-1], 1)
+        data = rows.data * self.scale[:, rows.indices]
+        self.lengths = np.maximum.reduceat(np.abs(data), rows.indptr[:-1], 1)
         self.lengths[self.lengths == 0] = 1
-        self.values = np.ascontiguousarray(values / self.lengths[:, pattern.row_of_term])
-        self.row_upper = np.clip(-constants / self.lengths, -1e15, 1e15)
-        self.row_lower = np.where(np.arange(len(pattern.nodes)) < first, self.row_upper, -np.inf)
+        data = np.ascontiguousarray(data / self.lengths[:, rows.row_of_entry])
+        sides = np.clip(sides / self.lengths, -1e15, 1e15)
+        self.rows = rows._replace(low=np.where(np.isinf(rows.low), -np.inf, sides), high=sides, data=data)
         lower, upper = (low - self.shift) / self.scale, (high - self.shift) / self.scale
         self.lower = np.ascontiguousarray(np.where(lower < -_FAR, -np.inf, lower))
         self.upper = np.ascontiguousarray(np.where(upper > _FAR, np.inf, upper))
@@ -139,13 +110,12 @@ class Programs:
         self.box, self.iterations, self.solves, self._is_loaded = 0, 0, 0, False
         self._all = np.arange(len(z.low), dtype=np.int32)
 
-    def load(self, box: int, basis: Any) -> None:
+    def load(self, box: int, basis: "HighsBasis | None") -> None:
         """Hand one box's program to HiGHS, without the cutoff, so that it has an optimum more often."""
-        self.box, objective = box, self.pattern.rules.objective
+        self.box, objective = box, self.pattern.objective
         lower, upper = self.lower[box].copy(), self.upper[box].copy()
         lower[objective], upper[objective] = -np.inf, np.inf
-        sides = self.row_lower[box], self.row_upper[box]
-        rows = Rows(*sides, self.pattern.starts, self.columns, self.values[box])
+        rows = self.rows.member(box)
         self._is_loaded = load(self.highs, self.tilt[box], lower, upper, rows)
         self.highs.setOptionValue("simplex_iteration_limit", 10 * len(rows.low) + 100)
         # HiGHS's clock runs on from one program to the next.
@@ -157,15 +127,15 @@ class Programs:
 
     def add_cutoff(self) -> None:
         """Give the objective its range again."""
-        objective = self.pattern.rules.objective
+        objective = self.pattern.objective
         self.highs.changeColBounds(objective, -np.inf, self.upper[self.box, objective])
 
-    def minimise(self, node: int, sign: float = 1.0) -> Solved | None:
+    def minimise(self, node: int, sign: float = 1.0) -> LinearSolution | None:
         """Minimise `sign · node` in the program that is loaded."""
         if not self._is_loaded:
             return None
         highs, box = self.highs, self.box
-        tilt = self.tilt[box] * (self._all != self.pattern.rules.objective)
+        tilt = self.tilt[box] * (self._all != self.pattern.objective)
         for share in (1, 0) if tilt.any() else (0,):
             highs.changeColsCost(len(self._all), self._all, share * tilt + sign * (self._all == node))
             status, solution = run(highs), highs.getSolution()
@@ -175,11 +145,11 @@ class Programs:
             y = -np.array(solution.row_dual) / self.lengths[box]
             if status == "kOptimal":
                 point = self.shift[box] + self.scale[box] * solution.col_value
-                return Solved(y, point, np.array(solution.col_dual) / self.scale[box])
+                return LinearSolution(y, point, np.array(solution.col_dual) / self.scale[box])
             if status == "kInfeasible":
                 if (ray := dual_ray(highs)) is None:
                     return None
-                return Solved(share * y - _RAY_LENGTH * ray / np.abs(ray).max() / self.lengths[box])
+                return LinearSolution(share * y - _RAY_LENGTH * ray / np.abs(ray).max() / self.lengths[box])
         return None
 
     def step(self, boxes: np.ndarray, y: np.ndarray) -> dict[str, np.ndarray]:
@@ -195,7 +165,7 @@ class Programs:
 
     def mean_places(self, y: np.ndarray) -> np.ndarray:
         """For each box and curve, the place of one tangent that is as good as all those with a weight."""
-        first, curves = len(self.pattern.sums), len(self.pattern.curve_arguments)
+        first, curves = len(self.pattern.builder.sums), len(self.pattern.builder.curves)
         rows, shape = slice(first, first + curves * _CURVE_CUTS), (len(y), curves, _CURVE_CUTS)
         weights = (np.maximum(y, 0) * (self.variants & SECANT == 0))[:, rows].reshape(shape)
         return (weights * self.places[:, rows].reshape(shape)).sum(2) / weights.sum(2)

@@ -7,6 +7,7 @@ import numpy as np
 
 from jaxtraj.expressions.intervals.arithmetic import Interval
 from jaxtraj.expressions.intervals.curves import Curve
+from jaxtraj.relaxations.inequalities import mccormick
 from jaxtraj.search.integers.program import Program
 
 _MOST_DIGITS = 12
@@ -87,8 +88,8 @@ class Digits:
             self._products[digit, other] = product = program.add_column(-np.inf, np.inf)
             for a, a_side in ((program.lower[digit], 1), (program.upper[digit], -1)):
                 for b, b_side in ((self._low[other], 1), (self._high[other], -1)):
-                    sign = a_side * b_side  # Of `(digit - a)(other - b)`.
-                    program.add_row([(product, sign), (digit, -sign * b), (other, -sign * a)], -sign * a * b)
+                    weights, constant = mccormick(a, b, a_side * b_side)
+                    program.add_row(list(zip((product, digit, other), weights)), -constant)
         return self._products[digit, other]
 
     def tabulate(self, node: int, argument: int, curve: Curve) -> bool:

@@ -1,4 +1,4 @@
-"""A linear relaxation of a problem's expressions, with a column for each node."""
+"""The master's programs: the linear relaxation of the graph, with binaries that make parts of it exact."""
 
 import collections
 
@@ -8,7 +8,8 @@ from scipy import sparse
 from jaxtraj.expressions.intervals.arithmetic import Interval
 from jaxtraj.expressions.intervals.contractor import Contractor
 from jaxtraj.expressions.intervals.layers import Curves, Layer, Products, Sums
-from jaxtraj.relaxations.inequalities import ABOVE, SECANT, cuts, definitions
+from jaxtraj.relaxations.builder import RelaxationBuilder
+from jaxtraj.relaxations.inequalities import ABOVE, SECANT
 from jaxtraj.search.integers import pieces
 from jaxtraj.search.integers.digits import LARGEST, Digits, Form
 from jaxtraj.search.integers.program import Program, column_scales
@@ -33,10 +34,10 @@ class Lifting:
         self._contractor, self.objective = contractor, int(contractor.outputs[0])
         self._is_integer = np.append(is_integer, np.zeros(contractor.count - contractor.size, bool))
         self._layers = [layer for layer in contractor.layers if layer.is_sure]
-        self._equations, self._constants = definitions(contractor)
-        self._is_sum = self._equations.diagonal() != 0
+        self._builder = builder = RelaxationBuilder(contractor)
+        is_sum = np.isin(np.arange(contractor.count), builder.sums)
         # A row that nothing else uses needs no column.
-        self._is_row = self._is_sum & (np.arange(contractor.count) != self.objective)
+        self._is_row = is_sum & (np.arange(contractor.count) != self.objective)
         has_product = np.zeros(contractor.count, bool)
         for layer in contractor.layers:
             self._is_row[layer.arguments] = False
@@ -44,7 +45,7 @@ class Lifting:
                 layer.adding @ has_product[layer.arguments] > 0
             )
         self.has_product = has_product[contractor.outputs]
-        weights = sparse.csr_array(self._equations + sparse.diags_array(1.0 * self._is_sum))
+        weights = sparse.csr_array(builder.definitions + sparse.diags_array(1.0 * is_sum))
         weights.eliminate_zeros()
         widths = (contractor.limits.high - contractor.limits.low)[:, 0]
         costs, scales = weights[[self.objective]], column_scales(weights, widths, self._is_integer)
@@ -56,16 +57,18 @@ class Lifting:
         self.is_well_scaled = bool(np.all((sizes > 0.1 / LARGEST) & (sizes < 10 * LARGEST)))
         self.is_loose = np.zeros(contractor.count, bool)
         self._forms = self._find_forms(weights)
-        self._curves = [layer for layer in self._layers if isinstance(layer, Curves)]
+        is_wanted = ~self._is_row[builder.sums] | np.isin(builder.sums, contractor.outputs)
+        rows, limits = builder.equations(builder.sums[is_wanted]), contractor.limits[:, 0]
+        self._equations = rows.without(self._is_row[rows.indices], limits.low, limits.high)
         self._learnt: dict[tuple[int, float], None] = {}
 
     def _find_forms(self, weights: sparse.csr_array) -> dict[int, Form]:
         """Each sum, and each variable that an equality gives in terms of plainer ones, such as binaries."""
         limits, size, forms = self._contractor.limits[:, 0], self._contractor.size, {}
         plainness = self._is_integer * (1 + (limits.high - limits.low <= 1))
-        for node in np.flatnonzero(self._is_sum).tolist():
+        for node in self._builder.sums.tolist():
             row = slice(*weights.indptr[node : node + 2])
-            columns, values, constant = weights.indices[row], weights.data[row], self._constants[node]
+            columns, values, constant = weights.indices[row], weights.data[row], self._builder.constants[node]
             forms[node] = constant, list(zip(columns.tolist(), values.tolist()))
             if np.isfinite(limits.high[node] - limits.low[node]) and len(columns) and columns.max() < size:
                 own = plainness[columns] == plainness[columns].min()
@@ -77,7 +80,7 @@ class Lifting:
 
     def learn(self, nodes: np.ndarray) -> None:
         """Keep for tangents the places of the curves that a program's point, by its `nodes`, is not on."""
-        for layer in self._curves:
+        for layer in self._builder.curve_layers:
             places, own = nodes[layer.arguments], nodes[layer.nodes]
             values = layer.curve.value(Interval.of(places)).middle()
             self._keep(layer, places, np.abs(values - own) > 1e-7 * np.abs(values))
@@ -86,7 +89,7 @@ class Lifting:
         """Keep the places of all curves at a point of the problem."""
         leaves = np.append(x, np.zeros(self._contractor.leaves - len(x)))
         nodes = self._contractor.at(leaves[:, None]).middle()[:, 0]
-        for layer in self._curves:
+        for layer in self._builder.curve_layers:
             self._keep(layer, nodes[layer.arguments], np.ones(len(layer.arguments), bool))
 
     def _keep(self, layer: Layer, places: np.ndarray, chosen: np.ndarray) -> None:
@@ -95,23 +98,21 @@ class Lifting:
 
     def program(self, box: Interval) -> tuple[Program, Digits]:
         """The relaxation in one box of the nodes' ranges."""
-        z, limits, is_sum, is_row = box[:, 0], self._contractor.limits[:, 0], self._is_sum, self._is_row
+        z, is_row = box[:, 0], self._is_row
         lower, upper = np.where(is_row, 0, z.low), np.where(is_row, 0, z.high)
         # HiGHS finds more points with no cutoff as a row.
-        upper[self.objective] = limits.high[self.objective]
+        upper[self.objective] = self._contractor.limits.high[self.objective, 0]
         program = Program(lower, upper, self._is_integer, self.objective, self.unit)
-        sides = (np.where(is_row, side, 0) - self._constants for side in (limits.low, limits.high))
-        equations = self._equations @ sparse.diags_array(1.0 * ~is_row)
-        is_wanted = is_sum & (~is_row | np.isin(np.arange(len(is_row)), self._contractor.outputs))
-        program.add_rows(equations[is_wanted], *(side[is_wanted] for side in sides))
+        program.add_rows(self._equations)
         digits = Digits(program, z, self._contractor.is_whole, self._forms)
         is_needed, wanted, is_loose = self._needed_sides(box), [], ~self._contractor.is_sure
+        is_convex = self._builder.convexity(box)[..., 0]
         uses = collections.Counter(
             k for layer in self._layers if isinstance(layer, Products) for k in layer.arguments.tolist()
         )
         for layer in self._layers:
             if isinstance(layer, Curves):
-                wanted += self._for_curves(layer, z, is_needed, digits, is_loose)
+                wanted += self._for_curves(layer, z, is_needed, is_convex, digits, is_loose)
             elif not isinstance(layer, Sums):
                 arguments = layer.arguments.reshape(-1, layer.nodes.stop - layer.nodes.start).T.tolist()
                 for node, factors in enumerate(arguments, layer.nodes.start):
@@ -149,17 +150,21 @@ class Lifting:
         return is_needed
 
     def _for_curves(
-        self, layer: Curves, z: Interval, is_needed: np.ndarray, digits: Digits, is_loose: np.ndarray
+        self,
+        layer: Curves,
+        z: Interval,
+        is_needed: np.ndarray,
+        is_convex: np.ndarray,
+        digits: Digits,
+        is_loose: np.ndarray,
     ) -> list[tuple[int, int, float]]:
         """The node, the variant and the place of each cut. It marks the nodes that stay loose."""
         u, wanted, learnt = z[layer.arguments], [], collections.defaultdict(list)
         for node, place in list(self._learnt)[-_MOST_LEARNT:]:
             learnt[node].append(place)
-        bend, is_defined = layer.curve.bend(u), layer.curve.is_defined_on(u) & np.ones(len(u.low), bool)
-        is_convex = np.array([(bend.low >= 0) & is_defined, (bend.high <= 0) & is_defined])
         for own, argument in enumerate(layer.arguments.tolist()):
             node = layer.nodes.start + own
-            bends_away = (is_needed[:, node] & ~is_convex[:, own]).any() and u.low[own] < u.high[own]
+            bends_away = (is_needed[:, node] & ~is_convex[:, node]).any() and u.low[own] < u.high[own]
             if bends_away and digits.tabulate(node, argument, layer.curve):
                 continue
             if bends_away:
@@ -170,34 +175,23 @@ class Lifting:
                 places.round() if self._contractor.is_whole[argument] else places, u.low[own], u.high[own]
             )
             for side in (0, ABOVE):
-                if is_needed[side, node] and not is_convex[side, own]:
+                if is_needed[side, node] and not is_convex[side, node]:
                     wanted.append((node, SECANT | side, 0))
-                if is_needed[side, node] and (is_convex[side, own] or not is_convex[1 - side, own]):
+                if is_needed[side, node] and (is_convex[side, node] or not is_convex[1 - side, node]):
                     wanted += [(node, side, place) for place in np.unique(places).tolist()]
         return wanted
 
     def _add_cuts(self, program: Program, box: Interval, wanted: list[tuple[int, int, float]]) -> None:
         nodes, variants, places = np.reshape(wanted, (-1, 3)).T
-        nodes, middle = nodes.astype(int), box.middle()
-        closed = Interval(np.maximum(box.low, middle - _FAR), np.minimum(box.high, middle + _FAR))
+        closed = Interval(np.maximum(box.low, box.middle() - _FAR), np.minimum(box.high, box.middle() + _FAR))
         closed = closed.where(np.isinf(box.high - box.low), box)
-        columns, weights, constants = cuts(
-            self._contractor, closed, 0 * nodes, nodes, variants.astype(int), places
+        rows = self._builder.cuts(closed, nodes.astype(int), variants.astype(int)[None], places[None]).member(
+            0
         )
-        # HiGHS would drop a tiny weight, so its term goes into the constant.
-        is_tiny = (np.abs(weights) < 0.1 / LARGEST) & (weights != 0)
-        least = np.minimum(weights * closed.low[columns, 0], weights * closed.high[columns, 0])
-        constants, weights = constants + np.where(is_tiny, least, 0).sum(0), np.where(is_tiny, 0, weights)
-        kept = (
-            (np.abs(weights).max(0, initial=0) < LARGEST)
-            & (weights[0] != 0)
-            & (np.abs(constants) < LARGEST**2)
-        )
-        rows = np.tile(np.arange(kept.sum()), 3)
-        matrix = sparse.coo_array(
-            (weights[:, kept].ravel(), (rows, columns[:, kept].ravel())), (kept.sum(), len(box.low))
-        )
-        program.add_rows(matrix, -np.inf, -constants[kept])
+        # HiGHS's tolerances would swamp a tiny weight, or the other terms beside a huge one.
+        rows = rows.without(np.abs(rows.data) < 0.1 / LARGEST, closed.low[:, 0], closed.high[:, 0])
+        largest = np.maximum.reduceat(np.abs(rows.data), rows.indptr[:-1])
+        program.add_rows(rows.take((largest > 0) & (largest < LARGEST) & (np.abs(rows.high) < LARGEST**2)))
 
 
 def _spread(low: float, high: float) -> np.ndarray:

@@ -1,13 +1,17 @@
 """A mixed-integer linear program, and its solution by HiGHS."""
 
 from collections.abc import Sequence
-from typing import Any, NamedTuple
+from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
 from scipy import sparse
 
 from jaxtraj.engine.control import current_watch
-from jaxtraj.relaxations.highs import Rows, load, run, silent_highs
+from jaxtraj.relaxations.highs import load, run, silent_highs
+from jaxtraj.relaxations.rows import LinearRows
+
+if TYPE_CHECKING:
+    from highspy import Highs
 
 _OPTIONS = {"parallel": "off", "mip_rel_gap": 1e-6, "mip_abs_gap": 0.0}
 _OPTIONS |= {"mip_improving_solution_save": True}
@@ -78,15 +82,16 @@ class Program:
         self._sides[0].append(low)
         self._sides[1].append(high)
 
-    def add_rows(self, rows: Any, low: Any, high: Any) -> None:
-        """`low <= rows @ columns <= high`."""
-        matrix: Any = sparse.coo_array(rows)
-        for entries, new in zip(self._entries, (matrix.row + len(self._sides[0]), matrix.col, matrix.data)):
+    def add_rows(self, rows: LinearRows) -> None:
+        """Many at once."""
+        for entries, new in zip(
+            self._entries, (rows.row_of_entry + len(self._sides[0]), rows.indices, rows.data)
+        ):
             entries += new.tolist()
-        for sides, new in zip(self._sides, (low, high)):
-            sides += np.broadcast_to(new, matrix.shape[0]).tolist()
+        for sides, new in zip(self._sides, (rows.low, rows.high)):
+            sides += new.tolist()
 
-    def matrix(self) -> Any:
+    def matrix(self) -> sparse.csr_array:
         """All the rows."""
         rows, columns, weights = self._entries
         matrix = sparse.csr_array((weights, (rows, columns)), (len(self._sides[0]), len(self.lower)), float)
@@ -122,7 +127,9 @@ class Program:
         work += _SECONDS_A_NODE * visited
         return Answer(points, points[:, self._objective], floor, is_complete, visited < _EASY_NODES, work)
 
-    def _load(self, highs: Any, matrix: Any, scales: np.ndarray, size: float, has_integers: bool) -> bool:
+    def _load(
+        self, highs: "Highs", matrix: sparse.csr_array, scales: np.ndarray, size: float, has_integers: bool
+    ) -> bool:
         """Pass the program, and say whether HiGHS has taken it.
 
         HiGHS's tolerances are absolute, so the cost is divided by `size`, and small rows are raised.
@@ -137,5 +144,10 @@ class Program:
         low, high = (sides / lengths for sides in self._sides)
         is_integer = np.array(self.is_integer) & has_integers & (scales == 1)
         return load(
-            highs, costs, self.lower / scales, self.upper / scales, Rows.of(low, matrix, high), is_integer
+            highs,
+            costs,
+            self.lower / scales,
+            self.upper / scales,
+            LinearRows.of(low, matrix, high),
+            is_integer,
         )

@@ -1,9 +1,11 @@
 """Outer approximation (Duran and Grossmann): the tangent planes of whole functions that look convex."""
 
 import numpy as np
+from scipy import sparse
 
 from jaxtraj.core.evaluation import jacobian_at, values_at
 from jaxtraj.core.flat import FlatProblem
+from jaxtraj.relaxations.rows import LinearRows
 from jaxtraj.search.integers.digits import LARGEST
 from jaxtraj.search.integers.program import Program
 
@@ -61,7 +63,8 @@ class Tangents:
         matrix = np.zeros((len(self._sides), len(program.lower)))
         matrix[:, : self._problem.size] = self._planes[:, :-1]
         matrix[self._outputs[self._sides] == 0, objective] = -1
-        program.add_rows(matrix, -np.inf, -self._planes[:, -1])
+        low = np.full(len(matrix), -np.inf)
+        program.add_rows(LinearRows.of(low, sparse.csr_array(matrix), -self._planes[:, -1]))
 
     def keep_the_sure(self, samples: np.ndarray) -> bool:
         """Keep only sides that are convex quadratics at more samples than variables. Say if all were."""
