@@ -10,29 +10,29 @@ from jaxtraj.base.trees import Array, choose
 from jaxtraj.core.flat import FlatProblem
 from jaxtraj.equations.system import RootMethod, System
 
-# Lengths are shares of the box.
+# Lengths are fractions of the box.
 _FIRST_STEP, _LONGEST_STEP, _SHORTEST_STEP = 0.005, 0.03, 1e-6
 # A curve is followed this far outside, on the values at the bound, to see a root that lies on it.
 _MARGIN = 1e-3
 
 
-class _State(NamedTuple):
+class _BraninState(NamedTuple):
     x: Array
     tangent: Array  # In x and then in λ; of unit length in x.
     level: Array  # λ
     length: Array  # Of the next step.
-    bearing: Array  # The direction of F, which (7) keeps.
-    start: Array
+    direction: Array  # The direction of F, which (7) keeps.
+    start: Array  # This and the next two are kept for following the curve the other way.
     first_tangent: Array
     first_level: Array
-    travelled: Array
-    second_half: Array
-    found: Array
-    filled: Array
+    travelled: Array  # The arc length since `start`.
+    second_half: Array  # Whether the curve is being followed the other way.
+    found: Array  # The candidates for roots, in its first `found_count` rows.
+    found_count: Array
     done: Array
 
 
-class Branin(RootMethod):
+class Branin(RootMethod[_BraninState]):
     """Follows the curve on which `F(x)` keeps its direction, and notes each root that it passes.
 
     That curve is the path of `ẋ = ∓J⁻¹F`. It is followed by its length, as the solutions of `F(x) = λ F(x₀)`,
@@ -58,70 +58,75 @@ class Branin(RootMethod):
                 f"{problem.size}. Use InertialNewton."
             )
 
-    def init(self, system: System, x: Array) -> _State:
+    def init(self, system: System, x: Array) -> _BraninState:
         """Set off as Newton's method would."""
         residual, jacobian = system.linearised(x)
         level = jnp.linalg.norm(residual)
-        bearing = jnp.where(level > 0, residual / level, len(x) ** -0.5)
+        direction = jnp.where(level > 0, residual / level, len(x) ** -0.5)
         # The last column of Q spans the null space, even where J is singular.
-        tangent = jnp.linalg.qr(jnp.column_stack([jacobian, -bearing]).T, mode="complete")[0][:, -1]
+        tangent = jnp.linalg.qr(jnp.column_stack([jacobian, -direction]).T, mode="complete")[0][:, -1]
         tangent = _unit_in_x(jnp.where(tangent[-1] > 0, -tangent, tangent))
         zero = jnp.zeros_like(level)
         # The start is a candidate too: Newton's steps from it find a root at which λ only touches zero.
         found = jnp.broadcast_to(x, (self.roots_per_start + 1, len(x)))
-        return _State(
-            x, tangent, level, zero + _FIRST_STEP, bearing, x, tangent, level, zero, zero > 0, found,
+        return _BraninState(
+            x, tangent, level, zero + _FIRST_STEP, direction, x, tangent, level, zero, zero > 0, found,
             jnp.ones((), jnp.int32), ~jnp.isfinite(tangent.sum()),
         )  # fmt: skip
 
-    def step(self, system: System, state: _State) -> _State:
+    def step(self, system: System, state: _BraninState) -> _BraninState:
         """Predict along the tangent, and correct by one Newton step across it."""
         unit, problem = system.unit, system.problem
         guess = state.x + state.length * state.tangent[:-1] * unit
         guess_level, inside = state.level + state.length * state.tangent[-1], problem.clip(guess)
         residual, jacobian = system.linearised(inside)
         residual += jacobian @ _in_units(guess - inside, unit)
-        matrix = jnp.vstack([jnp.column_stack([jacobian, -state.bearing]), state.tangent.at[-1].set(0)])
-        miss = jnp.append(guess_level * state.bearing - residual, 0)
-        last = jnp.zeros_like(miss).at[-1].set(1)
-        correction, tangent = jnp.linalg.solve(matrix, jnp.column_stack([miss, last])).T
+        matrix = jnp.vstack(
+            [jnp.column_stack([jacobian, -state.direction]), jnp.asarray(state.tangent).at[-1].set(0)]
+        )
+        right_side = jnp.append(guess_level * state.direction - residual, 0)
+        last = jnp.zeros_like(right_side).at[-1].set(1)
+        correction, tangent = jnp.linalg.solve(matrix, jnp.column_stack([right_side, last])).T
         tangent = _unit_in_x(tangent)
         x, level = guess + correction[:-1] * unit, guess_level + correction[-1]
 
         # The curve must turn little, and λ be as predicted, or a pair of roots may hide in the step.
-        swing = jnp.maximum(jnp.abs(level), jnp.abs(state.level))
-        surprise = jnp.abs(correction[-1]) + state.length * jnp.abs(tangent[-1] - state.tangent[-1]) / 2
+        level_size = jnp.maximum(jnp.abs(level), jnp.abs(state.level))
+        level_error = jnp.abs(correction[-1]) + state.length * jnp.abs(tangent[-1] - state.tangent[-1]) / 2
         turn = (
             jnp.linalg.norm(tangent[:-1] - state.tangent[:-1])
             + jnp.linalg.norm(correction[:-1]) / state.length
         )
         shortest = state.length <= _SHORTEST_STEP
-        strain = jnp.maximum(turn / 0.3, jnp.where(shortest, 0, jnp.sqrt(surprise / (0.25 * swing))))
-        kept = strain <= 2
-        length = state.length * jnp.where(kept, jnp.clip(1 / strain, 0.5, 2), 0.3)
-        moved = self._noting_roots(state, x, level, tangent)._replace(
+        error_ratio = jnp.maximum(
+            turn / 0.3, jnp.where(shortest, 0, jnp.sqrt(level_error / (0.25 * level_size)))
+        )
+        accepted = error_ratio <= 2
+        length = state.length * jnp.where(accepted, jnp.clip(1 / error_ratio, 0.5, 2), 0.3)
+        moved = self._record_roots(state, x, level, tangent)._replace(
             x=x, tangent=tangent, level=level, travelled=state.travelled + state.length
         )
-        new = choose(kept, moved, state)
+        new = choose(accepted, moved, state)
         new = new._replace(length=jnp.clip(length, _SHORTEST_STEP, _LONGEST_STEP))
 
         outside = jnp.max(jnp.abs(_in_units(new.x - problem.clip(new.x), unit))) > _MARGIN
-        home = jnp.linalg.norm(_in_units(new.x - state.start, unit)) < 0.6 * state.length
-        closed = kept & home & (state.travelled > 4 * state.length)
-        return self._at_the_end(new, outside | (shortest & ~kept), closed)
+        is_at_start = jnp.linalg.norm(_in_units(new.x - state.start, unit)) < 0.6 * state.length
+        closed = accepted & is_at_start & (state.travelled > 4 * state.length)
+        return self._turn_back_or_stop(new, outside | (shortest & ~accepted), closed)
 
-    def _noting_roots(self, state: _State, x: Array, level: Array, tangent: Array) -> _State:
+    def _record_roots(self, state: _BraninState, x: Array, level: Array, tangent: Array) -> _BraninState:
+        """Add a candidate if λ has crossed or touched zero in this step."""
         crosses = (level > 0) != (state.level > 0)
         # At a double root λ turns round without crossing. Steps shrink as they near one.
         turns = (tangent[-1] * level > 0) & (state.tangent[-1] * state.level < 0)
         touches = turns & (jnp.abs(level) <= 4 * state.length * jnp.abs(tangent[-1] - state.tangent[-1]))
-        share = jnp.where(crosses, state.level / (state.level - level), 0.5)
+        fraction = jnp.where(crosses, state.level / (state.level - level), 0.5)
         noted = crosses | touches
-        here = noted & (jnp.arange(len(state.found)) == state.filled)
-        found = jnp.where(here[:, None], state.x + share * (x - state.x), state.found)
-        return state._replace(found=found, filled=state.filled + noted)
+        here = noted & (jnp.arange(len(state.found)) == state.found_count)
+        found = jnp.where(here[:, None], state.x + fraction * (x - state.x), state.found)
+        return state._replace(found=found, found_count=state.found_count + noted)
 
-    def _at_the_end(self, state: _State, ended: Array, closed: Array) -> _State:
+    def _turn_back_or_stop(self, state: _BraninState, ended: Array, closed: Array) -> _BraninState:
         """Where the first half of a curve ends, go back to the start and take the other."""
         back = state._replace(
             x=state.start,
@@ -131,12 +136,12 @@ class Branin(RootMethod):
             travelled=jnp.zeros_like(state.travelled),
             second_half=jnp.ones_like(state.second_half),
         )
-        done = closed | (ended & state.second_half) | (state.filled >= len(state.found))
+        done = closed | (ended & state.second_half) | (state.found_count >= len(state.found))
         return choose(ended & ~done, back, state)._replace(done=done)
 
-    def candidates(self, state: _State) -> tuple[Array, Array]:
+    def candidates(self, state: _BraninState) -> tuple[Array, Array]:
         """The start, and the points at which λ met zero."""
-        return state.found, jnp.arange(len(state.found)) < state.filled
+        return state.found, jnp.arange(len(state.found)) < state.found_count
 
 
 def _unit_in_x(tangent: Array) -> Array:

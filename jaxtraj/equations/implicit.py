@@ -2,7 +2,6 @@
 
 import functools
 from collections.abc import Callable
-from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -44,7 +43,9 @@ def _solution(conditions: Conditions, problem: FlatProblem, x: Array) -> Array:
 
 
 @_solution.defjvp
-def _(conditions: Conditions, primals: Any, tangents: Any) -> tuple[Array, Array]:
+def _(
+    conditions: Conditions, primals: tuple[FlatProblem, Array], tangents: tuple[FlatProblem, Array]
+) -> tuple[Array, Array]:
     problem, x = primals[0], sealed(functools.partial(_solution, conditions), *primals)
     change = jax.jvp(lambda problem: conditions(problem, x), (problem,), (tangents[0],))[1]
     jacobian, rows, columns = _equilibrated(conditions, problem, x)

@@ -3,14 +3,13 @@
 import dataclasses
 import functools
 from collections.abc import Callable
-from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
 from jaxtraj.backend.compiling import compiled, constant, is_staged
-from jaxtraj.base.trees import Array, gated, is_traced
+from jaxtraj.base.trees import Array, PyTree, gated, is_traced
 from jaxtraj.core import arguments
 from jaxtraj.core.flat import FlatProblem
 from jaxtraj.core.layout import Layout
@@ -25,16 +24,16 @@ _MOST_VARIABLES = 4000
 
 
 def minimax(
-    fun: Callable[..., Any],
-    x0: Any,
-    y0: Any,
+    fun: Callable[..., float | Array],
+    x0: PyTree,
+    y0: PyTree,
     *,
-    args: Any = (),
-    x_lower: Any = None,
-    x_upper: Any = None,
-    y_lower: Any = None,
-    y_upper: Any = None,
-    tol: Any = None,
+    args: PyTree = (),
+    x_lower: PyTree = None,
+    x_upper: PyTree = None,
+    y_lower: PyTree = None,
+    y_upper: PyTree = None,
+    tol: float | Array | None = None,
     max_steps: int = 1000,
     record: bool = False,
     time_limit: float | None = None,
@@ -75,18 +74,21 @@ def minimax(
         raise ValueError(f"`minimax` stores the Hessian, and takes at most {_MOST_VARIABLES:,} variables.")
 
     @functools.wraps(fun)
-    def joint(both: _Pair, *args: Any) -> Any:
+    def joint(both: _Pair, *args: PyTree) -> float | Array:
         return fun(*both, *args)
 
     start, lower, upper = map(_Pair, zip(x, y))
     names = [layout.name(index, name) for layout, name in zip(layouts, "xy") for index in range(layout.size)]
     problem = Problem(joint, start, args=args, lower=lower, upper=upper, names=names)
-    method, live = SaddleFlow(layouts[0].size, max_steps=max_steps, record=record), problem.differentiable()
-    # The core would differentiate a minimum, so it is shown constants.
+    method, differentiable = (
+        SaddleFlow(layouts[0].size, max_steps=max_steps, record=record),
+        problem.differentiable(),
+    )
+    # `run` would attach the derivatives of a minimum. So it gets constants, and those of a saddle follow.
     frozen = jax.tree.map(lambda a: constant(a) if is_traced(a) else a, problem)
     solution = run(frozen, method, tol=tol, time_limit=time_limit)
-    value, point, lower, upper = _restated(
-        live, method, solution.x, solution.fun, solution.success, is_staged(live)
+    value, point, lower, upper = _for_two_players(
+        differentiable, method, solution.x, solution.fun, solution.success, is_staged(differentiable)
     )
     unflatten = problem.shapes.x.unflatten
     multipliers = dataclasses.replace(solution.multipliers, lower=unflatten(lower), upper=unflatten(upper))
@@ -96,18 +98,21 @@ def minimax(
     return jax.tree.map(lambda n: tuple(n) if isinstance(n, _Pair) else n, solution, is_leaf=_is_pair)
 
 
-class _Pair(tuple[Any, Any]):
+class _Pair(tuple[PyTree, PyTree]):
     """Two players' variables. A plain tuple of two scalars would be read as one vector."""
 
 
 jax.tree_util.register_pytree_node(_Pair, lambda pair: (tuple(pair), None), lambda _, parts: _Pair(parts))
 
 
-def _is_pair(node: Any) -> bool:
+def _is_pair(node: object) -> bool:
     return isinstance(node, _Pair)
 
 
-def _player(name: str, start: Any, lower: Any, upper: Any, dtype: Any) -> tuple[Any, Any, Any]:
+def _player(
+    name: str, start: PyTree, lower: PyTree, upper: PyTree, dtype: np.dtype
+) -> tuple[PyTree, PyTree, PyTree]:
+    """One player's start and bounds, as arrays of one structure."""
     like = arguments.as_arrays(start, f"{name}0")
     if Layout.of(like).size == 0:
         raise ValueError(f"`{name}0` is empty: each player needs a variable.")
@@ -119,29 +124,29 @@ def _player(name: str, start: Any, lower: Any, upper: Any, dtype: Any) -> tuple[
 
 
 @compiled
-def _restated(
-    live: FlatProblem, method: SaddleFlow, point: Any, fun: Array, success: Array, differentiable: bool
+def _for_two_players(
+    original: FlatProblem, method: SaddleFlow, point: PyTree, fun: Array, success: Array, differentiable: bool
 ) -> tuple[Array, Array, Array, Array]:
     """The value, the flat point, and the multipliers of its lower and upper bounds, for two players."""
 
-    def force(problem: FlatProblem, z: Array) -> Array:
+    def signed_gradient(problem: FlatProblem, z: Array) -> Array:
         return method.signs(problem) * jax.grad(problem.objective)(z)
 
     def conditions(problem: FlatProblem, z: Array) -> Array:
-        """What is zero at the point: the distance to a bound that holds, or else the force."""
-        pull = force(problem, z)
-        at_lower = (problem.lower == problem.upper) | ((z <= problem.lower) & (pull > 0))
-        at_upper = (z >= problem.upper) & (pull < 0)
-        return jnp.where(at_lower, z - problem.lower, jnp.where(at_upper, z - problem.upper, pull))
+        """What is zero at the point: the distance to a bound that holds, or else the gradient."""
+        gradient = signed_gradient(problem, z)
+        at_lower = (problem.lower == problem.upper) | ((z <= problem.lower) & (gradient > 0))
+        at_upper = (z >= problem.upper) & (gradient < 0)
+        return jnp.where(at_lower, z - problem.lower, jnp.where(at_upper, z - problem.upper, gradient))
 
     def with_multipliers(problem: FlatProblem, z: Array) -> tuple[Array, Array, Array]:
-        pull = force(problem, z)
-        lower = jnp.where((z <= problem.lower) & (pull > 0), pull, 0)
-        return z, lower, jnp.where((z >= problem.upper) & (pull < 0), -pull, 0)
+        gradient = signed_gradient(problem, z)
+        lower = jnp.where((z <= problem.lower) & (gradient > 0), gradient, 0)
+        return z, lower, jnp.where((z >= problem.upper) & (gradient < 0), -gradient, 0)
 
-    z = Layout.of(point).flatten(point, live.dtype)
+    z = Layout.of(point).flatten(point, original.dtype)
     if not differentiable:
-        return fun, *with_multipliers(live, z)
-    (z, is_regular), problem = implicitly(conditions, live, z, success), gated(success, live)
-    fun = defined_if(success, live, problem.objective(z))
-    return fun, *defined_if(is_regular, live, with_multipliers(problem, z))
+        return fun, *with_multipliers(original, z)
+    (z, is_regular), problem = implicitly(conditions, original, z, success), gated(success, original)
+    fun = defined_if(success, original, problem.objective(z))
+    return fun, *defined_if(is_regular, original, with_multipliers(problem, z))

@@ -2,7 +2,6 @@
 
 import functools
 from collections.abc import Callable
-from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -11,7 +10,7 @@ from jax import lax
 
 from jaxtraj.backend.compiling import compiled, constant, is_staged, join, split
 from jaxtraj.base.options import as_data, in_precision, require_count, require_number
-from jaxtraj.base.trees import Array, choose
+from jaxtraj.base.trees import Array, PyTree, choose
 from jaxtraj.core.flat import FlatProblem
 from jaxtraj.core.layout import Layout
 from jaxtraj.core.problem import Problem
@@ -25,7 +24,7 @@ from jaxtraj.engine.solve import as_key
 from jaxtraj.equations.branin import Branin
 from jaxtraj.equations.implicit import implicitly
 from jaxtraj.equations.inertial_newton import InertialNewton
-from jaxtraj.equations.system import RootMethod, System, is_root, polished
+from jaxtraj.equations.system import RootMethod, State, System, is_root, polished
 from jaxtraj.local.interior_flow import InteriorFlow
 from jaxtraj.symbolic.undefined import defined_if
 from jaxtraj.verdict import multipliers
@@ -33,19 +32,19 @@ from jaxtraj.verdict.minima import distinct
 from jaxtraj.verdict.sensitivity import Values, with_derivatives
 
 _LARGEST_JACOBIANS_BYTES = 2**30
-_WORK_BETWEEN_LOOKS = 2**25  # About a tenth of a second.
+_WORK_PER_CALL = 2**25  # About a tenth of a second, after which the clock is read.
 
 
 def roots(
-    fun: Callable[..., Any],
-    x0: Any = None,
+    fun: Callable[..., PyTree],
+    x0: PyTree = None,
     *,
-    args: Any = (),
-    lower: Any = None,
-    upper: Any = None,
+    args: PyTree = (),
+    lower: PyTree = None,
+    upper: PyTree = None,
     method: RootMethod | None = None,
     key: Array | None = None,
-    tol: Any = None,
+    tol: float | Array | None = None,
     max_roots: int = 64,
     time_limit: float | None = None,
 ) -> Minima:
@@ -80,24 +79,25 @@ def roots(
     """
     require_count("max_roots", max_roots)
     problem = _as_problem(fun, x0, args=args, lower=lower, upper=upper)
-    live = problem.differentiable()
+    flat = problem.differentiable()
     if tol is not None:
         require_number("tol", tol, above=0)
-        tol = in_precision(as_data(tol), live.dtype)
-    method, key = _checked(method, live), as_key(key)
-    staged = is_staged(live, method, key, tol)
+        tol = in_precision(as_data(tol), flat.dtype)
+    method, key = _checked(method, flat), as_key(key)
+    staged = is_staged(flat, method, key, tol)
     if staged:
         if time_limit is not None:
             raise ValueError("`time_limit` works only outside `jit`, `vmap` and `grad`.")
-        arrays, rest = split((method, live, key, tol))
+        arrays, rest = split((method, flat, key, tol))
         found = _staged_search(*join(constant(arrays), rest))
     else:
-        with watching(time_limit), evaluating(live):
-            found = _search(method, live, key, tol)
-    return _collect(live, *found, problem.shapes.x, max_roots, _fits(method), staged)
+        with watching(time_limit), evaluating(flat):
+            found = _search(method, flat, key, tol)
+    return _collect(flat, *found, problem.shapes.x, max_roots, _is_least_squares(method), staged)
 
 
-def _as_problem(fun: Callable[..., Any], x0: Any, **keywords: Any) -> Problem:
+def _as_problem(fun: Callable[..., PyTree], x0: PyTree, **keywords: PyTree) -> Problem:
+    """The equations as the `eq` of a problem. An error names `fun`, which is what the user passed."""
     if not callable(fun):
         raise TypeError(f"`fun` must be a function, not a {type(fun).__name__}.")
     try:
@@ -125,42 +125,46 @@ def _checked(method: RootMethod | None, problem: FlatProblem) -> RootMethod:
     return in_precision(method, problem.dtype)
 
 
-def _fits(method: RootMethod) -> bool:
+def _is_least_squares(method: RootMethod) -> bool:
     return isinstance(method, InertialNewton) and method.least_squares
 
 
-def _search(method: RootMethod, problem: FlatProblem, key: Array, tol: Any) -> tuple[Array, Array]:
+def _search(
+    method: RootMethod, problem: FlatProblem, key: Array, tol: float | Array | None
+) -> tuple[Array, Array]:
     """Points, and a mask of those that pass the test."""
     system, states = _begin(method, problem, key)
-    first: Any = (states, np.int32(0), np.True_)
+    first = (states, np.int32(0), np.True_)  # With the steps so far, and whether to go on.
     states = repeat(lambda carry: carry[2], lambda carry: _advance(method, system, *carry[:2]), first)[0]
     points, valid = _tested(method, system, states, tol)
-    if not _fits(method):
+    if not _is_least_squares(method):
         return points, valid
     # Gauss–Newton steps are slow, and blind to maxima, where the residual is large.
     runs = descend(InteriorFlow(), _squares(problem), points)
-    return _either_kind(points, valid, runs.x, runs.status)
+    return _roots_or_minima(points, valid, runs.x, runs.status)
 
 
 _staged_search = compiled(_search)
 
 
 @compiled
-def _begin(method: RootMethod, problem: FlatProblem, key: Array) -> tuple[System, Any]:
+def _begin(method: RootMethod[State], problem: FlatProblem, key: Array) -> tuple[System, State]:
     starts = spread(problem, key, max(method.starts, 16))
-    system = System.of(problem, starts, balanced=not _fits(method))
+    system = System.of(problem, starts, balanced=not _is_least_squares(method))
     return system, jax.vmap(method.init, (None, 0))(system, starts[: method.starts])
 
 
 @compiled
-def _advance(method: RootMethod, system: System, states: Any, steps: Array) -> tuple[Any, Array, Array]:
+def _advance(
+    method: RootMethod[State], system: System, states: State, steps: Array | np.int32
+) -> tuple[State, Array | np.int32, Array | np.bool_]:
     problem = system.problem
     work = (
         method.starts * problem.size * (problem.functions.program.work() + problem.size * problem.rows + 256)
     )
-    end = jnp.minimum(steps + max(1, _WORK_BETWEEN_LOOKS // work), method.max_steps)
+    end = jnp.minimum(steps + max(1, _WORK_PER_CALL // work), method.max_steps)
 
-    def step(state: Any) -> Any:
+    def step(state: State) -> State:
         return choose(~state.done, method.step(system, state), state)
 
     states, steps = lax.while_loop(
@@ -172,7 +176,9 @@ def _advance(method: RootMethod, system: System, states: Any, steps: Array) -> t
 
 
 @compiled
-def _tested(method: RootMethod, system: System, states: Any, tol: Any) -> tuple[Array, Array]:
+def _tested(
+    method: RootMethod[State], system: System, states: State, tol: float | Array | None
+) -> tuple[Array, Array]:
     problem = system.problem
 
     def test(x: Array, wanted: Array) -> tuple[Array, Array]:
@@ -196,7 +202,7 @@ def _squares(problem: FlatProblem) -> FlatProblem:
 
 
 @compiled
-def _either_kind(points: Array, is_exact: Array, minima: Array, status: Array) -> tuple[Array, Array]:
+def _roots_or_minima(points: Array, is_exact: Array, minima: Array, status: Array) -> tuple[Array, Array]:
     return jnp.where(is_exact[:, None], points, minima), is_exact | (status == Status.converged)
 
 
@@ -206,42 +212,47 @@ def _equations(problem: FlatProblem, x: Array) -> Array:
     return jnp.concatenate([rows, jnp.where(fixed, x - problem.lower, 0)])
 
 
-def _root(problem: FlatProblem, x: Array, norm: Array, real: Array) -> tuple[Array, Array]:
-    """A root that moves with the data, and its residual's norm. Both are NaN unless it is `real`."""
-    x, is_regular = implicitly(_equations, problem, x, real)
-    return defined_if(is_regular, problem, _padded(x, norm, real))
+def _differentiable_root(problem: FlatProblem, x: Array, norm: Array, is_found: Array) -> tuple[Array, Array]:
+    """A root that moves with the data, and its residual's norm. Both are NaN unless it `is_found`."""
+    x, is_regular = implicitly(_equations, problem, x, is_found)
+    return defined_if(is_regular, problem, _padded(x, norm, is_found))
 
 
-def _fit(problem: FlatProblem, x: Array, norm: Array, real: Array) -> tuple[Array, Array]:
+def _differentiable_fit(problem: FlatProblem, x: Array, norm: Array, is_found: Array) -> tuple[Array, Array]:
     """The same for a minimum of the sum of squares."""
     squares = _squares(problem)
     y, residual, rows, active = multipliers.settle(constant(squares), x, None)
     values = Values(x, y, *multipliers.of_bounds(residual, active), rows, norm**2)
     moving = with_derivatives(
-        squares, values, active, jnp.where(real, Status.converged, Status.not_run), real
+        squares, values, active, jnp.where(is_found, Status.converged, Status.not_run), is_found
     )
-    norm = jnp.where(norm > 0, jnp.sqrt(jnp.where(real & (norm > 0), moving.fun, 1)), 0)
-    return defined_if(real, problem, _padded(moving.x, norm, real))
+    norm = jnp.where(norm > 0, jnp.sqrt(jnp.where(is_found & (norm > 0), moving.fun, 1)), 0)
+    return defined_if(is_found, problem, _padded(moving.x, norm, is_found))
 
 
-def _padded(x: Array, norm: Array, real: Array) -> tuple[Array, Array]:
-    return jnp.where(real, x, jnp.nan), jnp.where(real, norm, jnp.nan)
+def _padded(x: Array, norm: Array, is_found: Array) -> tuple[Array, Array]:
+    return jnp.where(is_found, x, jnp.nan), jnp.where(is_found, norm, jnp.nan)
 
 
 @compiled
 def _collect(
-    live: FlatProblem,
+    original: FlatProblem,
     points: Array,
     valid: Array,
     layout: Layout,
-    most: int,
-    fits: bool,
+    max_roots: int,
+    is_least_squares: bool,
     differentiable: bool,
 ) -> Minima:
-    problem = lax.stop_gradient(live)
+    """The distinct roots among the valid points, with derivatives if the call is `differentiable`."""
+    problem = lax.stop_gradient(original)
     norms = jnp.linalg.norm(jax.vmap(problem.values)(points)[1], axis=1)
-    closeness = (1e-3 if live.dtype == np.float32 else 1e-5) * (10 if fits else 1)
-    rows, hits = distinct(points, norms, valid, problem.lower, problem.upper, most, closeness)
-    finished = functools.partial(_fit if fits else _root, live) if differentiable else _padded
+    closeness = (1e-3 if original.dtype == np.float32 else 1e-5) * (10 if is_least_squares else 1)
+    rows, hits = distinct(points, norms, valid, problem.lower, problem.upper, max_roots, closeness)
+    finished = (
+        functools.partial(_differentiable_fit if is_least_squares else _differentiable_root, original)
+        if differentiable
+        else _padded
+    )
     x, fun = jax.vmap(finished)(points[rows], norms[rows], hits > 0)
     return Minima(layout.unflatten(x), fun, hits, (hits > 0).sum())

@@ -21,16 +21,16 @@ from jaxtraj.core.status import RUNNING, Status
 from jaxtraj.search.trajectories.landscape import units
 from jaxtraj.verdict import optimality
 
-_MOST_ITERATIONS = 6
+_MOST_ITERATIONS = 6  # Newton iterations for one implicit step, after which the time step is cut.
 
 
-class _State(NamedTuple):
+class _SaddleState(NamedTuple):
     x: Array  # The last point of the flow: both players' variables.
     trial: Array  # The Newton iterate for the next.
     time_step: Array  # 0 until the first derivatives set it.
     time: Array
-    iterations: Array
-    unit: Array
+    iterations: Array  # Newton iterations spent on this implicit step.
+    unit: Array  # The scale of each variable; 0 if it is fixed.
     status: Array
 
 
@@ -45,18 +45,18 @@ class SaddleFlow(LocalMethod):
         """1 for a variable of `x`, and −1 for one of `y`."""
         return np.where(np.arange(problem.size) < self.minimised, 1, -1).astype(problem.dtype)
 
-    def init(self, problem: FlatProblem, x: Array) -> _State:
+    def init(self, problem: FlatProblem, x: Array) -> _SaddleState:
         """At the start, with no time step yet."""
         zero, count = jnp.zeros((), x.dtype), jnp.zeros((), jnp.int32)
         # One player's wide box must not dwarf the other variables.
         unit = jnp.minimum(units(problem, x), 100 * jnp.maximum(jnp.abs(x), 1))
-        return _State(x, x, zero, zero, count, unit, count + RUNNING)
+        return _SaddleState(x, x, zero, zero, count, unit, count + RUNNING)
 
-    def step(self, problem: FlatProblem, state: _State) -> _State:
+    def step(self, problem: FlatProblem, state: _SaddleState) -> _SaddleState:
         """Judge the trial point, and make the next by one Newton iteration."""
         z, unit, signs = state.trial, state.unit, self.signs(problem)
         fun, gradient = jax.value_and_grad(problem.objective)(z)
-        force = jnp.where(unit > 0, signs * gradient, 0)
+        force = jnp.where(unit > 0, signs * gradient, 0)  # The flow is `ż = −unit² force`.
         hessian = jnp.nan_to_num(jax.hessian(problem.objective)(z), posinf=0.0, neginf=0.0)
         scaled, finite = hessian * unit * unit[:, None], jnp.isfinite(fun + force.sum())
         stiffness = jnp.maximum(jnp.max(jnp.abs(scaled)), jnp.max(jnp.abs(force * unit)))
@@ -67,42 +67,44 @@ class SaddleFlow(LocalMethod):
             return jnp.linalg.norm(offset / jnp.where(unit > 0, unit, 1))
 
         # Has the implicit step been solved, closely enough beside its length?
-        miss = size(z - problem.clip(state.x - h * unit**2 * force))
-        solved = finite & (miss <= 0.5 * size(z - state.x))
+        residual = size(z - problem.clip(state.x - h * unit**2 * force))
+        solved = finite & (residual <= 0.5 * size(z - state.x))
         failed = ~solved & (~finite | (state.iterations >= _MOST_ITERATIONS))
         centre = jnp.where(solved, z, state.x)
         growth = jnp.where(state.iterations <= 2, 4.0, 1.5).astype(h.dtype)
         new_h = jnp.where(solved, jnp.minimum(growth * h, 1e30 / jnp.maximum(stiffness, 1e-6)), h)
-        trial = self._iterate(problem, centre, z, new_h, force, scaled, unit)
+        trial = self._newton_step(problem, centre, z, new_h, force, scaled, unit)
         failed |= ~jnp.all(jnp.isfinite(trial))
 
         stationary, held = _first_order(problem, z, force, hessian)
         is_min_max = self._second_order(problem, z, scaled / stiffness, ~held & (unit > 0))
         converged = finite & stationary & is_min_max
-        # On a point of the wrong kind there is no force, so only a push can leave it.
-        pushed = finite & stationary & ~is_min_max
-        push = 1e-3 * unit * optimality.probes(problem.size, z.dtype)[0]
-        aside = problem.clip(z + jnp.where(problem.clip(z + push) == z, -push, push))
-        centre = jnp.where(converged, z, jnp.where(pushed, aside, centre))
+        # The flow rests at a stationary point of the wrong kind too, so only a perturbation can leave it.
+        is_perturbed = finite & stationary & ~is_min_max
+        perturbation = 1e-3 * unit * optimality.probes(problem.size, z.dtype)[0]
+        perturbed = problem.clip(
+            z + jnp.where(problem.clip(z + perturbation) == z, -perturbation, perturbation)
+        )
+        centre = jnp.where(converged, z, jnp.where(is_perturbed, perturbed, centre))
 
-        restart = failed | pushed
+        restart = failed | is_perturbed
         status = jnp.where(new_h * stiffness < np.finfo(z.dtype).eps ** 2, Status.stalled, RUNNING)
         status = jnp.where(~finite & jnp.all(z == state.x), Status.nonfinite, status)
         escaped = optimality.has_escaped(
             centre, -jnp.abs(fun) * solved, problem.lower, problem.upper, reach=problem.reach
         )
         status = jnp.where(converged, Status.converged, jnp.where(escaped, Status.unbounded, status))
-        return _State(
+        return _SaddleState(
             x=centre,
             trial=jnp.where(restart, centre, trial),
-            time_step=jnp.where(pushed, 1 / stiffness, jnp.where(failed, new_h / 4, new_h)),
+            time_step=jnp.where(is_perturbed, 1 / stiffness, jnp.where(failed, new_h / 4, new_h)),
             time=state.time + jnp.where(solved, h, 0),
             iterations=jnp.where(restart, 0, jnp.where(solved, 1, state.iterations + 1)),
             unit=unit,
             status=status.astype(jnp.int32),
         )
 
-    def _iterate(
+    def _newton_step(
         self,
         problem: FlatProblem,
         centre: Array,
@@ -121,8 +123,8 @@ class SaddleFlow(LocalMethod):
         return problem.clip(z + unit * self._solve(scaled * free * free[:, None], h, target))
 
     def _second_order(self, problem: FlatProblem, z: Array, hessian: Array, free: Array) -> Array:
-        """Whether `y` is at a maximum, and `x` at a minimum once `y` has replied, by the curvature."""
-        # A variable of `y` that rests on a bound can reply to one side only, so `x` must also do without it.
+        """Whether the Hessian is negative in `y`, and its Schur complement positive in `x`."""
+        # A variable of `y` that rests on a bound can move one way only, so the test is also made without it.
         resting = (self.signs(problem) < 0) & ((z <= problem.lower) | (z >= problem.upper))
         long_step = jnp.asarray(float(np.finfo(z.dtype).eps) ** -0.4, z.dtype)
         steps = jax.vmap(lambda mask: self._solve(hessian * mask * mask[:, None], long_step, z))
@@ -142,11 +144,11 @@ class SaddleFlow(LocalMethod):
         dx = cho_solve((outer, True), target[:n] - matrix[:n, n:] @ reply[:, n])
         return jnp.concatenate([dx, reply[:, n] + reply[:, :n] @ dx])
 
-    def series(self, problem: FlatProblem, state: _State) -> dict[str, Array]:
+    def series(self, problem: FlatProblem, state: _SaddleState) -> dict[str, Array]:
         """The flow's time, and its step."""
         return {"t": state.time, "time_step": state.time_step}
 
-    def counts(self, problem: FlatProblem, state: _State, steps: Array) -> dict[str, Array]:
+    def counts(self, problem: FlatProblem, state: _SaddleState, steps: Array) -> dict[str, Array]:
         """One of each a step."""
         return {"fun_evals": steps, "grad_evals": steps, "hessian_evals": steps}
 

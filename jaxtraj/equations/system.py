@@ -1,7 +1,7 @@
 """A system of equations in balanced units, and what it takes to be its root."""
 
 import abc
-from typing import Any, NamedTuple
+from typing import Generic, NamedTuple, Protocol, TypeVar
 
 import equinox as eqx
 import jax
@@ -16,7 +16,7 @@ from jaxtraj.core.flat import FlatProblem
 from jaxtraj.search.trajectories.landscape import units
 from jaxtraj.verdict import optimality
 
-_POLISHING_STEPS = 120  # At a triple root each gains only a third.
+_MOST_POLISHING_STEPS = 120  # At a triple root each step removes only a third of the error.
 
 
 class System(NamedTuple):
@@ -38,16 +38,28 @@ class System(NamedTuple):
         )
 
     def residual(self, x: Array) -> Array:
-        """F."""
+        """F, divided by `size`."""
         return self.problem.values(x)[1] / self.size
 
     def linearised(self, x: Array) -> tuple[Array, Array]:
-        """F and J."""
+        """The residual, and its Jacobian for steps in `unit`s."""
         jacobian, residual = jax.jacfwd(lambda x: (self.residual(x),) * 2, has_aux=True)(x)
         return residual, jnp.where(self.unit > 0, jacobian * self.unit, 0)
 
 
-class RootMethod(eqx.Module):
+class RootState(Protocol):
+    """What the loop reads of a root method's state."""
+
+    @property
+    def done(self) -> Array:
+        """Whether this trajectory has ended."""
+        ...
+
+
+State = TypeVar("State", bound=RootState)
+
+
+class RootMethod(eqx.Module, Generic[State]):
     """Follows one trajectory from each start, and proposes points that may be roots.
 
     Write `init`, `step` and `candidates` for one start. The state is a pytree with a boolean field `done`.
@@ -64,19 +76,19 @@ class RootMethod(eqx.Module):
         """Raise `ValueError` if this method cannot take the system."""
 
     @abc.abstractmethod
-    def init(self, system: System, x: Array) -> Any:
+    def init(self, system: System, x: Array) -> State:
         """The state at a start."""
 
     @abc.abstractmethod
-    def step(self, system: System, state: Any) -> Any:
+    def step(self, system: System, state: State) -> State:
         """The state one step on."""
 
     @abc.abstractmethod
-    def candidates(self, state: Any) -> tuple[Array, Array]:
-        """A fixed number of points, and a mask of those that are real."""
+    def candidates(self, state: State) -> tuple[Array, Array]:
+        """A fixed number of points, and a mask of those that are not padding."""
 
 
-def damped_solve(matrix: Array, target: Array, damping: Array, prior: Array) -> Array:
+def damped_solve(matrix: Array, target: Array, damping: float | Array, prior: Array) -> Array:
     """The `d` that minimises `‖matrix d − target‖² + damping ‖d − prior‖²`, by QR."""
     size, root = len(prior), jnp.sqrt(damping)
     below = root * jnp.column_stack([jnp.eye(size, dtype=prior.dtype), prior])
@@ -89,18 +101,24 @@ def polished(system: System, x: Array, wanted: Array) -> Array:
     eps = float(np.finfo(x.dtype).eps)
 
     def improve(carry: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
-        x, share, steps = carry
+        x, step_size, steps = carry
         residual, jacobian = system.linearised(x)
         # Rows of one size keep a flat equation, as at a double root, from being lost in the damping.
         sizes = jnp.max(jnp.abs(jacobian), axis=1)
         sizes = jnp.where(sizes > 0, sizes, 1)
-        step = damped_solve(jacobian / sizes[:, None], -residual / sizes, eps**1.7, jnp.zeros_like(x))  # pyright: ignore
-        trial = system.problem.clip(x + share * step * system.unit)
-        lower = jnp.linalg.norm(system.residual(trial) / sizes) < jnp.linalg.norm(residual / sizes)
-        return jnp.where(lower, trial, x), jnp.where(lower, jnp.minimum(2 * share, 1), share / 4), steps + 1
+        step = damped_solve(jacobian / sizes[:, None], -residual / sizes, eps**1.7, jnp.zeros_like(x))
+        trial = system.problem.clip(x + step_size * step * system.unit)
+        is_lower = jnp.linalg.norm(system.residual(trial) / sizes) < jnp.linalg.norm(residual / sizes)
+        return (
+            jnp.where(is_lower, trial, x),
+            jnp.where(is_lower, jnp.minimum(2 * step_size, 1), step_size / 4),
+            steps + 1,
+        )
 
     first = (x, wanted.astype(x.dtype), jnp.zeros((), jnp.int32))
-    return lax.while_loop(lambda carry: (carry[1] > 0.01) & (carry[2] < _POLISHING_STEPS), improve, first)[0]
+    return lax.while_loop(
+        lambda carry: (carry[1] > 0.01) & (carry[2] < _MOST_POLISHING_STEPS), improve, first
+    )[0]
 
 
 def is_root(system: System, x: Array) -> Array:
@@ -114,7 +132,7 @@ def is_root(system: System, x: Array) -> Array:
     probes = optimality.probes(problem.size, x.dtype, 4)
     residual = jnp.abs(problem.values(x)[1])
 
-    def growth(probe: Any) -> tuple[Array, Array]:
+    def growth(probe: Array) -> tuple[Array, Array]:
         offset = radius * probe * problem.lengths(x)
         sides = jnp.abs(jax.vmap(problem.values)(problem.clip(x + jnp.stack([offset, -offset])))[1])
         return jnp.fmax(sides[0], sides[1]), jnp.abs(jax.jvp(problem.values, (x,), (probe * x,))[1][1])

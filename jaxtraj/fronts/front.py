@@ -1,14 +1,13 @@
 """`pareto`, and the `Front` that it returns."""
 
 from collections.abc import Callable
-from typing import Any
 
 import equinox as eqx
 import jax
 import numpy as np
 
 from jaxtraj.base.options import require_count
-from jaxtraj.base.trees import Array
+from jaxtraj.base.trees import Array, PyTree
 from jaxtraj.core.status import StoppedBy
 from jaxtraj.engine.control import watching
 from jaxtraj.engine.handover import evaluating
@@ -34,11 +33,11 @@ class Front(eqx.Module):
         names: The name of each column of `fun`. A dict's objectives come in the sorted order of its keys.
     """
 
-    x: Any
+    x: PyTree
     fun: Array
     violation: Array
     count: Array
-    stats: dict[str, Any]
+    stats: dict[str, Array]
     cut_short: StoppedBy | None = eqx.field(static=True, default=None)
     names: tuple[str, ...] = eqx.field(static=True, default=())
 
@@ -56,14 +55,14 @@ class Front(eqx.Module):
 
 
 def pareto(
-    fun: Callable[..., Any],
-    x0: Any = None,
+    fun: Callable[..., PyTree],
+    x0: PyTree = None,
     *,
-    args: Any = (),
-    lower: Any = None,
-    upper: Any = None,
-    ineq: Callable[..., Any] | None = None,
-    eq: Callable[..., Any] | None = None,
+    args: PyTree = (),
+    lower: PyTree = None,
+    upper: PyTree = None,
+    ineq: Callable[..., PyTree] | None = None,
+    eq: Callable[..., PyTree] | None = None,
     points: int = 100,
     method: ReferencePoints | MultipleTrajectorySearch = ReferencePoints(),
     key: Array | None = None,
@@ -88,13 +87,11 @@ def pareto(
         )
     with watching(time_limit, progress) as watch, np.errstate(all="ignore"):
         objectives = Objectives(fun, x0, dict(ineq=ineq, eq=eq), args=args, lower=lower, upper=upper)
-        search: Any = (
-            multiple_trajectory.search
-            if isinstance(method, MultipleTrajectorySearch)
-            else ReferencePoints.search
-        )
         with evaluating(objectives.rows), evaluating(objectives.constraints):
-            found = search(method, objectives, int(points), as_key(key))
+            if isinstance(method, MultipleTrajectorySearch):
+                found = multiple_trajectory.search(method, objectives, int(points), as_key(key))
+            else:
+                found = method.search(objectives, int(points), as_key(key))
     found = found.take(found.excess == 0)
     found = found.take(np.lexsort(found.fun.T[::-1]))
 

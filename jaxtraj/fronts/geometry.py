@@ -3,12 +3,12 @@
 import numpy as np
 
 _NEIGHBOURS = 4  # For each dimension of a front: how many near points a point is joined to.
-_CLOUD = 30  # Candidates for each point that is placed on a surface.
+_CANDIDATES_PER_POINT = 30  # Candidates for each point that is placed on a surface.
 _LLOYD_STEPS = 20
 
 
 def distances(these: np.ndarray, those: np.ndarray) -> np.ndarray:
-    """From each of these to each of those."""
+    """The Euclidean distance from each row of `these` to each row of `those`."""
     return np.sqrt(sum((a[:, None] - b) ** 2 for a, b in zip(these.T, those.T)))
 
 
@@ -26,17 +26,17 @@ def undominated(fun: np.ndarray) -> np.ndarray:
     return np.sort(kept)
 
 
-def farthest(fun: np.ndarray, count: int, first: np.ndarray, apart: float = 0.0) -> np.ndarray:
+def farthest(fun: np.ndarray, count: int, first: np.ndarray, min_distance: float = 0.0) -> np.ndarray:
     """Up to `count` rows: those of `first`, and then each time the one farthest from all that are kept.
 
-    A row within `apart` of one that is kept is left out.
+    A row within `min_distance` of one that is kept is left out.
     """
-    kept, room, waiting = [], np.full(len(fun), np.inf), list(first[::-1])
-    while len(kept) < count and room.max(initial=0) > apart:
-        row = waiting.pop() if waiting else room.argmax()
-        if room[row] > apart:
+    kept, distance_to_kept, waiting = [], np.full(len(fun), np.inf), list(first[::-1])
+    while len(kept) < count and distance_to_kept.max(initial=0) > min_distance:
+        row = waiting.pop() if waiting else distance_to_kept.argmax()
+        if distance_to_kept[row] > min_distance:
             kept.append(row)
-            room = np.minimum(room, np.linalg.norm(fun - fun[row], axis=1))
+            distance_to_kept = np.minimum(distance_to_kept, np.linalg.norm(fun - fun[row], axis=1))
     return np.array(kept, int)
 
 
@@ -46,60 +46,60 @@ def thinned(fun: np.ndarray, count: int) -> np.ndarray:
 
 
 def even_blends(
-    fun: np.ndarray, count: int, widest: float, generator: np.random.Generator | None = None
+    fun: np.ndarray, count: int, max_gap: float, generator: np.random.Generator | None = None
 ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     """`count` places spread evenly over a front, each as two rows and the share of the way between them.
 
-    Rows that are more than `widest` apart have a gap between them, which gets no place. With a `generator`
+    Rows that are more than `max_gap` apart have a gap between them, which gets no place. With a `generator`
     the places differ from call to call, and otherwise they include the ends.
     """
     if len(fun) == 1:
         return np.zeros(1, int), np.zeros(1, int), np.zeros(1)
-    return (_along_a_curve if fun.shape[1] == 2 else _over_a_surface)(fun, count, widest, generator)
+    return (_along_a_curve if fun.shape[1] == 2 else _over_a_surface)(fun, count, max_gap, generator)
 
 
 def _along_a_curve(
-    fun: np.ndarray, count: int, widest: float, generator: np.random.Generator | None
+    fun: np.ndarray, count: int, max_gap: float, generator: np.random.Generator | None
 ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     order = np.argsort(fun[:, 0])
     steps = np.linalg.norm(np.diff(fun[order], axis=0), axis=1)
-    pieces = np.split(np.arange(len(fun)), 1 + np.flatnonzero(steps > widest))
+    pieces = np.split(np.arange(len(fun)), 1 + np.flatnonzero(steps > max_gap))
     arcs = [np.append(0, np.cumsum(steps[piece[:-1]])) for piece in pieces]
     lengths, counts = np.array([arc[-1] for arc in arcs]), np.ones(len(pieces), int)
     for _ in range(count - len(pieces)):  # Each further place goes to the piece that is the most sparse.
         counts[np.argmax(lengths / (counts - 0.5))] += 1
     places = []
     for piece, arc, n in zip(pieces, arcs, counts):
-        shares = np.linspace(0, 1, n) if generator is None else (np.arange(n) + generator.random()) / n
-        places.append(np.interp(arc[-1] * shares, arc, piece))
+        fractions = np.linspace(0, 1, n) if generator is None else (np.arange(n) + generator.random()) / n
+        places.append(np.interp(arc[-1] * fractions, arc, piece))
     place = np.concatenate(places)
     return order[np.floor(place).astype(int)], order[np.ceil(place).astype(int)], place % 1
 
 
 def _over_a_surface(
-    fun: np.ndarray, count: int, widest: float, generator: np.random.Generator | None
+    fun: np.ndarray, count: int, max_gap: float, generator: np.random.Generator | None
 ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     """Lloyd's algorithm, on a cloud of points along the lines that join neighbours."""
-    apart, draws = distances(fun, fun), generator or np.random.default_rng(0)
-    reach = len(fun) if generator else _NEIGHBOURS * fun.shape[1]  # To explore, join any two.
-    nearest = np.argsort(apart, axis=1)[:, 1 : 1 + reach]
+    pairwise, draws = distances(fun, fun), generator or np.random.default_rng(0)
+    neighbours = len(fun) if generator else _NEIGHBOURS * fun.shape[1]  # To explore, join any two.
+    nearest = np.argsort(pairwise, axis=1)[:, 1 : 1 + neighbours]
     one, other = np.repeat(np.arange(len(fun)), nearest.shape[1]), nearest.ravel()
-    weights = np.where(apart[one, other] <= widest, apart[one, other] ** 2, 0) + 1e-30
-    lines = draws.choice(len(one), _CLOUD * count, p=weights / weights.sum())
+    weights = np.where(pairwise[one, other] <= max_gap, pairwise[one, other] ** 2, 0) + 1e-30
+    lines = draws.choice(len(one), _CANDIDATES_PER_POINT * count, p=weights / weights.sum())
     own = np.arange(len(fun))
     one, other = np.append(own, one[lines]), np.append(own, other[lines])
-    share = draws.random(len(one))
-    cloud = fun[one] + share[:, None] * (fun[other] - fun[one])
+    fraction = draws.random(len(one))
+    cloud = fun[one] + fraction[:, None] * (fun[other] - fun[one])
     if generator:
         chosen = farthest(cloud, len(fun) + count, own)[len(fun) :]
-        return one[chosen], other[chosen], share[chosen]
+        return one[chosen], other[chosen], fraction[chosen]
 
     ends = np.unique(fun.argmin(axis=0))
-    rows = farthest(cloud, _CLOUD // 3 * count, ends)  # Of one density everywhere.
+    rows = farthest(cloud, _CANDIDATES_PER_POINT // 3 * count, ends)  # Of one density everywhere.
     cloud, centres = cloud[rows], cloud[rows[:count]]
     for _ in range(_LLOYD_STEPS):
         members = distances(centres, cloud).argmin(axis=0) == np.arange(len(centres))[:, None]
         means = (members @ cloud + centres) / (members.sum(axis=1, keepdims=True) + 1)
         centres[len(ends) :] = means[len(ends) :]
     chosen = rows[distances(centres, cloud).argmin(axis=1)]
-    return one[chosen], other[chosen], share[chosen]
+    return one[chosen], other[chosen], fraction[chosen]

@@ -12,7 +12,7 @@ The range halves after a pass with no gain. A full archive keeps each objective'
 farthest from those kept.
 """
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -25,8 +25,8 @@ from jaxtraj.base.trees import Array, choose
 from jaxtraj.core.flat import FlatProblem
 from jaxtraj.engine.control import current_watch
 from jaxtraj.fronts import geometry
-from jaxtraj.fronts.objectives import Objectives, Points, measure
-from jaxtraj.fronts.pool import Pool
+from jaxtraj.fronts.objectives import Evaluated, Objectives, measure
+from jaxtraj.fronts.pool import KnownFront
 from jaxtraj.search.multiple_trajectory.method import MultipleTrajectorySearch, orthogonal_array
 from jaxtraj.search.multiple_trajectory.searches import FIRST_RANGE, a_quarter
 
@@ -41,10 +41,10 @@ _KEPT, _HELD = 3, 6  # Times `points`: what is left of a full archive, and its s
 _FEWEST_POINTS = 20  # For the archive's size.
 
 
-class Agent(NamedTuple):
-    """One trajectory. Ranges are shares of the box."""
+class ParetoAgent(NamedTuple):
+    """One trajectory. Ranges are fractions of the box."""
 
-    point: Points
+    point: Evaluated
     search_range: Array  # SR
     grid_range: Array  # How far search 3's grid reaches on either side.
     seed: Array
@@ -53,15 +53,15 @@ class Agent(NamedTuple):
 class Pass(NamedTuple):
     """A pass over the variables, so far. In the archive, a free row has an infinite `excess`."""
 
-    agent: Agent
-    archive: Points
-    grade: Array
-    entries: Array
+    agent: ParetoAgent
+    archive: Evaluated
+    grade: Array  # The points that its trials have earned.
+    entries: Array  # How many of them entered the archive.
     improved: Array
     evaluations: Array
 
 
-def search(method: MultipleTrajectorySearch, objectives: Objectives, points: int, key: Array) -> Points:
+def search(method: MultipleTrajectorySearch, objectives: Objectives, points: int, key: Array) -> Evaluated:
     """Explore with the agents, and refine their archive if there is a local method."""
     method, flat = method.with_defaults(**_DEFAULTS), objectives.constraints
     if np.isinf(flat.upper - flat.lower).any():
@@ -71,21 +71,21 @@ def search(method: MultipleTrajectorySearch, objectives: Objectives, points: int
     archive = _explored(method, objectives, _HELD * max(points, _FEWEST_POINTS), key)
     if method.local is None:
         return _front_of(archive, points)
-    found = Points(archive.x, *(column.astype(float) for column in archive[1:]))
-    pool = Pool(objectives, found, method.local, points, starts=0, smooths=True)
-    pool.gain_from(pool.solved(*pool.extremes()))
-    return pool.spread_evenly()
+    found = Evaluated(archive.x, *(column.astype(float) for column in archive[1:]))
+    front = KnownFront(objectives, found, method.local, points, starts=0, smooths=True)
+    front.gain_from(front.solved(*front.extremes()))
+    return front.spread_evenly()
 
 
-def _explored(method: MultipleTrajectorySearch, objectives: Objectives, size: int, key: Array) -> Points:
+def _explored(method: MultipleTrajectorySearch, objectives: Objectives, size: int, key: Array) -> Evaluated:
     """The archive, of `size` rows, after rounds in which each agent of the foreground has a turn."""
     flat, stats = objectives.constraints, objectives.stats
-    share = orthogonal_array(key, method.starts, flat.size, flat.dtype)
-    x = np.clip(flat.lower * (1 - share) + flat.upper * share, flat.lower, flat.upper)
+    fractions = orthogonal_array(key, method.starts, flat.size, flat.dtype)
+    x = np.clip(flat.lower * (1 - fractions) + flat.upper * fractions, flat.lower, flat.upper)
     x[0] = x[0] if flat.x0 is None else np.clip(flat.x0, flat.lower, flat.upper)
-    starts = Points(*(column.astype(flat.dtype) for column in objectives.at(x)))
+    starts = Evaluated(*(column.astype(flat.dtype) for column in objectives.at(x)))
     ranges, seeds = np.array([FIRST_RANGE, 1], flat.dtype), noise.bits(noise.seed_from(key, 1), len(x))
-    agents = [Agent(starts.take(row), ranges[0], ranges[1], seed) for row, seed in enumerate(seeds)]
+    agents = [ParetoAgent(starts.take(row), ranges[0], ranges[1], seed) for row, seed in enumerate(seeds)]
     archive = _archive(_front_of(starts, size), size)
 
     def is_spent() -> bool:
@@ -116,7 +116,7 @@ def _explored(method: MultipleTrajectorySearch, objectives: Objectives, size: in
     return archive
 
 
-def _front_of(found: Points, count: int) -> Points:
+def _front_of(found: Evaluated, count: int) -> Evaluated:
     """Up to `count` feasible points that none dominates, or else the least infeasible."""
     if found.excess.min() > 0:
         return found.take([found.excess.argmin()])
@@ -125,12 +125,12 @@ def _front_of(found: Points, count: int) -> Points:
     return found.take(geometry.thinned(found.fun, count))
 
 
-def _archive(found: Points, size: int) -> Points:
+def _archive(found: Evaluated, size: int) -> Evaluated:
     free = (np.full((size - len(column), *column.shape[1:]), np.inf, column.dtype) for column in found)
-    return found.joined(Points(*free))
+    return found.joined(Evaluated(*free))
 
 
-def _covers(one: Points, other: Points) -> Array:
+def _covers(one: Evaluated, other: Evaluated) -> Array:
     """Whether `one` is at least as good in every objective. The lesser violation always wins."""
     return jnp.where(
         one.excess + other.excess > 0, one.excess <= other.excess, (one.fun <= other.fun).all(-1)
@@ -138,7 +138,13 @@ def _covers(one: Points, other: Points) -> Array:
 
 
 @compiled
-def one_pass(objectives: FlatProblem, flat: FlatProblem, agent: Agent, archive: Points, search: Any) -> Pass:
+def one_pass(
+    objectives: FlatProblem,
+    flat: FlatProblem,
+    agent: ParetoAgent,
+    archive: Evaluated,
+    search: Array | np.int32,
+) -> Pass:
     """A pass of one of the three searches, one evaluation at a time."""
     width, is_grid = flat.upper - flat.lower, search == GRID
     order = jnp.argsort(noise.bits(noise.next_seed(agent.seed, 3), flat.size))
@@ -147,15 +153,15 @@ def one_pass(objectives: FlatProblem, flat: FlatProblem, agent: Agent, archive: 
         """Searches 1 and 2 try a step, and half of it backwards if that is dominated. Search 3 tries all."""
         agent, is_varied = state.agent, jnp.arange(flat.size) == order[place]
         x, draw = agent.point.x, 2 * noise.uniform(noise.next_seed(agent.seed, 1), flat.size, flat.dtype) - 1
-        way = jnp.where(search == A_QUARTER, a_quarter(flat, agent.seed), is_varied * width)
-        step = agent.search_range * draw * way
+        direction = jnp.where(search == A_QUARTER, a_quarter(flat, agent.seed), is_varied * width)
+        step = agent.search_range * draw * direction
         low, high = (flat.clip(x + side * agent.grid_range * width) for side in (-1, 1))
 
         def attempt(carry: tuple[Pass, Array, Array]) -> tuple[Pass, Array, Array]:
             state, number, _ = carry
             on_grid = jnp.where(is_varied, low + (high - low) * number.astype(x.dtype) / _CELLS, x)
             new = flat.clip(jnp.where(is_grid, on_grid, x + jnp.where(number == 0, step, -step / 2)))
-            state, moved = _tried(state, Points(new, *measure(objectives, flat, new)), is_grid)
+            state, moved = _tried(state, Evaluated(new, *measure(objectives, flat, new)), is_grid)
             return state, number + 1, jnp.where(is_grid, number < _CELLS, (number == 0) & ~moved)
 
         state = lax.while_loop(lambda carry: carry[2], attempt, (state, jnp.int32(0), jnp.array(True)))[0]
@@ -171,13 +177,15 @@ def one_pass(objectives: FlatProblem, flat: FlatProblem, agent: Agent, archive: 
     return done._replace(agent=done.agent._replace(**ranges))
 
 
-def _tried(state: Pass, new: Points, only_if_better: Array) -> tuple[Pass, Array]:
+def _tried(state: Pass, new: Evaluated, only_if_better: Array) -> tuple[Pass, Array]:
     """Grade a point and offer it to the archive. Also says whether the agent has moved there."""
     old, archive = state.agent.point, state.archive
     enters = jnp.isfinite(new.excess) & ~_covers(archive, new).any()
     excess = jnp.where(enters & _covers(new, archive), np.inf, archive.excess)
     row = jnp.where(enters & jnp.isinf(excess.max()), excess.argmax(), len(excess))
-    archive = Points(*(a.at[row].set(b, mode="drop") for a, b in zip(archive._replace(excess=excess), new)))
+    archive = Evaluated(
+        *(a.at[row].set(b, mode="drop") for a, b in zip(archive._replace(excess=excess), new))
+    )
     majority = jnp.sum(new.fun < old.fun) > jnp.sum(new.fun > old.fun)
     is_better = jnp.where(new.excess + old.excess > 0, new.excess < old.excess, majority)
     moves = jnp.where(only_if_better, is_better, ~_covers(old, new))

@@ -10,7 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxtraj.backend.compiling import is_staged
-from jaxtraj.base.trees import Array
+from jaxtraj.base.trees import Array, PyTree
 from jaxtraj.core.flat import FlatProblem
 from jaxtraj.core.layout import Layout
 from jaxtraj.core.method import LocalMethod
@@ -29,10 +29,10 @@ TRADE_OFF = 1e-4
 Without it, a point that is level with the end of the front in one objective could be far off in the others.
 """
 _WORK_IN_A_CHUNK = 2**20
-_WORK_OF_A_PART = 2**30  # The cost of a black box or an ODE solve cannot be seen, so it is taken to be high.
+_WORK_OF_A_BLACK_BOX = 2**30  # The cost of a black box or an ODE solve is unknown, so it is taken to be high.
 
 
-class Points(NamedTuple):
+class Evaluated(NamedTuple):
     """One row a point. `excess` is its violation, but 0 where it is feasible and infinite where undefined."""
 
     x: Any  # NumPy arrays, but traced within a pass of the multiple trajectory search.
@@ -40,22 +40,22 @@ class Points(NamedTuple):
     violation: Any
     excess: Any
 
-    def take(self, rows: Any) -> "Points":
+    def take(self, rows: np.ndarray | list[np.intp] | slice | int) -> "Evaluated":
         """Some of the rows."""
-        return Points(*(column[rows] for column in self))
+        return Evaluated(*(column[rows] for column in self))
 
-    def joined(self, other: "Points") -> "Points":
+    def joined(self, other: "Evaluated") -> "Evaluated":
         """These rows, and then the other's."""
-        return Points(*map(np.concatenate, zip(self, other)))
+        return Evaluated(*map(np.concatenate, zip(self, other)))
 
 
 def achievement(fun: np.ndarray, references: np.ndarray, scale: np.ndarray) -> np.ndarray:
-    """Wierzbicki's scalar: how far a point is behind its reference in its worst objective."""
+    """Wierzbicki's achievement function: how far a point is behind its reference in its worst objective."""
     behind = (fun - references) / scale
     return behind.max(axis=-1) + TRADE_OFF * behind.sum(axis=-1)
 
 
-def measure(objectives: FlatProblem, constraints: FlatProblem, x: Any) -> tuple[Array, Array, Array]:
+def measure(objectives: FlatProblem, constraints: FlatProblem, x: Array) -> tuple[Array, Array, Array]:
     """The `fun`, `violation` and `excess` of one point. The objectives are the rows of their problem."""
     fun, violation = objectives.values(x)[1], constraints.violation(x, constraints.values(x)[1])
     excess = jnp.where(violation <= constraints.tolerances.feasibility, 0, violation)
@@ -66,12 +66,22 @@ _measure_all = hosted(jax.vmap(measure, (None, None, 0)))
 
 
 class Objectives:
-    """The traced functions, and a count of the work done on them."""
+    """The traced functions, and a count of the work done on them.
+
+    They are held as two flat problems: `constraints` has the user's constraints and bounds, and `rows` has
+    the objectives as its rows.
+    """
 
     names: tuple[str, ...]  # Of the objectives, as tracing finds them.
 
-    def __init__(self, fun: Callable[..., Any], x0: Any, constraints: dict[str, Any], **rest: Any) -> None:
-        def vector(*arguments: Any) -> Array:
+    def __init__(
+        self,
+        fun: Callable[..., PyTree],
+        x0: PyTree,
+        constraints: dict[str, Callable[..., PyTree] | None],
+        **rest: PyTree,
+    ) -> None:
+        def vector(*arguments: PyTree) -> Array:
             values = jax.tree.leaves(result := fun(*arguments))
             if (count := sum(map(np.size, values))) < 2:
                 raise ValueError(f"`fun` must return two or more objectives, not {count}. Use `minimize`.")
@@ -90,43 +100,47 @@ class Objectives:
         self.constraints, self.rows = jax.device_get(both)
         self.layout, self.count = problem.shapes.x, self.rows.rows
         programs = self.rows.functions.program, self.constraints.functions.program
-        self.work = _WORK_OF_A_PART if any(map(parts.calls, programs)) else sum(p.work() for p in programs)
+        self.work = (
+            _WORK_OF_A_BLACK_BOX if any(map(parts.calls, programs)) else sum(p.work() for p in programs)
+        )
         self.stats: collections.Counter[str] = collections.Counter(
             steps=0, fun_evals=0, grad_evals=0, rounds=0, solves=0, converged=0
         )
 
-    def at(self, x: np.ndarray) -> Points:
+    def at(self, x: np.ndarray) -> Evaluated:
         """Evaluate points, in chunks of one size so that the functions compile once."""
         x, size = x.astype(self.rows.dtype), int(np.clip(_WORK_IN_A_CHUNK // (self.work + 1), 1, 512))
         chunks = np.resize(x, (-(-len(x) // size), size, x.shape[1]))
         results = [_measure_all(self.rows, self.constraints, chunk) for chunk in chunks]
         self.stats["fun_evals"] += len(x)
-        return Points(x, *(np.concatenate(column)[: len(x)].astype(float) for column in zip(*results)))
+        return Evaluated(x, *(np.concatenate(column)[: len(x)].astype(float) for column in zip(*results)))
 
-    def scattered(self, key: Array, count: int, number: int) -> Points:
+    def scattered(self, key: Array, count: int, number: int) -> Evaluated:
         """Low-discrepancy starts. Each `number` gives others."""
         return self.at(np.asarray(spread(self.constraints, key, count, number)))
 
     def solve(
         self,
         local: LocalMethod,
-        starts: Points,
+        starts: Evaluated,
         references: np.ndarray,
         scale: np.ndarray,
         size: int,
         smooth: bool,
-    ) -> tuple[Points, np.ndarray]:
+    ) -> tuple[Evaluated, np.ndarray]:
         """Minimise each start's `achievement`, as one batch of `size` runs; and say which converged.
 
         That is: minimise `t` with `(f − reference) / scale ≤ t`. The variables are `x`, `t` and the
         reference, which each start's own bounds hold fixed.
         """
         flat, count = self.constraints, len(starts.x)
-        problem, aims = self.subproblem(scale), references / scale
+        problem, scaled_references = self.subproblem(scale), references / scale
         level = np.nan_to_num(((starts.fun - references) / scale).max(axis=1), posinf=0, neginf=0)
 
-        def columns(x: np.ndarray, t: Any) -> np.ndarray:
-            rows = np.column_stack([np.broadcast_to(x, starts.x.shape), np.broadcast_to(t, count), aims])
+        def columns(x: np.ndarray, t: float | np.ndarray) -> np.ndarray:
+            rows = np.column_stack(
+                [np.broadcast_to(x, starts.x.shape), np.broadcast_to(t, count), scaled_references]
+            )
             return np.resize(rows, (size, problem.size)).astype(flat.dtype)
 
         bounds = columns(flat.lower, -np.inf), columns(flat.upper, np.inf)
@@ -164,9 +178,9 @@ class Objectives:
         size, dtype = self.rows.size, self.rows.dtype
 
         def functions(z: Array, weights: Array) -> tuple[Array, Array]:
-            x, level, aims = z[:size], z[size], z[size + 1 :]
+            x, level, references = z[:size], z[size], z[size + 1 :]
             fun = self.rows.values(x)[1] * weights
-            rows = jnp.concatenate([fun - aims - level, self.constraints.values(x)[1]])
+            rows = jnp.concatenate([fun - references - level, self.constraints.values(x)[1]])
             return level + TRADE_OFF * fun.sum(), rows
 
         return trace(

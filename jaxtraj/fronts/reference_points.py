@@ -9,14 +9,16 @@ from jaxtraj.base.trees import Array
 from jaxtraj.core.method import LocalMethod, require_local
 from jaxtraj.core.starts import WIDE
 from jaxtraj.engine.control import current_watch
-from jaxtraj.fronts.objectives import TRADE_OFF, Objectives, Points, achievement
-from jaxtraj.fronts.pool import Pool, best_for
+from jaxtraj.fronts.objectives import TRADE_OFF, Evaluated, Objectives, achievement
+from jaxtraj.fronts.pool import KnownFront, best_for
 from jaxtraj.local.interior_flow import InteriorFlow
 
-_LEAST_GAIN = 0.6  # Of the spacing of a round's references. Filling in a known front gains less than this.
+# A round must advance the front by this fraction of its references' spacing to count as new. Filling in a
+# known front gains less.
+_LEAST_GAIN = 0.6
 _SCAN_WORK = 2**24  # For one scan of all the starts: about a twentieth of a second.
-_PROBES = 4
-_MOST_VALUES = 256  # That a scan tries for each variable.
+_PROBES = 4  # The ends that are scanned to learn whether scanning pays.
+_MOST_VALUES = 256  # The most values that a scan tries for each variable.
 
 
 class ReferencePoints(eqx.Module):
@@ -45,57 +47,60 @@ class ReferencePoints(eqx.Module):
         if self.scan not in (None, 0):
             require_count("scan", self.scan)
 
-    def search(self, objectives: Objectives, points: int, key: Array) -> Points:
+    def search(self, objectives: Objectives, points: int, key: Array) -> Evaluated:
         """Explore, and then spread the points."""
         generator = np.random.default_rng(int(noise.seed_from(key)))
         starts = objectives.scattered(key, self.starts, 0)
-        pool = Pool(objectives, starts, self.local, points, starts=self.starts, smooths=False)
+        front = KnownFront(objectives, starts, self.local, points, starts=self.starts, smooths=False)
         references = starts.fun  # At first each start only has to improve in every objective.
         spacing, is_rugged = self.starts ** (1 / (1 - objectives.count)), False
         for number in range(1, self.rounds + 1):
-            extremes, aims = pool.extremes()
-            starts, references = starts.joined(extremes), np.vstack([references, aims])
+            extremes, targets = front.extremes()
+            starts, references = starts.joined(extremes), np.vstack([references, targets])
             references = np.where(np.isfinite(references), references, 0)
             if is_rugged:
-                starts = self._scanned(objectives, starts, references, pool.scale, generator)
-            ends = pool.solved(starts, references)
+                starts = self._scanned(objectives, starts, references, front.scale, generator)
+            ends = front.solved(starts, references)
             objectives.stats["rounds"] = number
             if not is_rugged:
-                ends, is_rugged = self._probed(objectives, ends, references, pool.scale, generator)
-            is_known = pool.gain_from(ends) < _LEAST_GAIN * spacing and number > 1
-            if (is_known or 2 * number >= self.rounds) and pool.begins_to_smooth():
+                ends, is_rugged = self._probed(objectives, ends, references, front.scale, generator)
+            is_known = front.gain_from(ends) < _LEAST_GAIN * spacing and number > 1
+            if (is_known or 2 * number >= self.rounds) and front.begins_to_smooth():
                 is_known = False
             if is_known or current_watch().should_stop():
                 break
-            if len(pool.points.x) > 2:
-                starts, references = pool.blends(self.starts, np.inf, generator)
+            if len(front.points.x) > 2:
+                starts, references = front.blends(self.starts, np.inf, generator)
             else:
                 starts = objectives.scattered(key, self.starts, number)
                 references = starts.fun
-        return pool.spread_evenly()
+        return front.spread_evenly()
 
     def _probed(
         self,
         objectives: Objectives,
-        ends: Points,
+        ends: Evaluated,
         references: np.ndarray,
         scale: np.ndarray,
         generator: np.random.Generator,
-    ) -> tuple[Points, bool]:
-        """The ends and scans of a few, and whether those beat the local method. Scans of all are dear."""
-        probes, aims = ends.take(slice(_PROBES)), references[:_PROBES]
-        moved = self._scanned(objectives, probes, aims, scale, generator)
-        falls = achievement(probes.fun, aims, scale) - achievement(moved.fun, aims, scale)
+    ) -> tuple[Evaluated, bool]:
+        """The ends with scans of a few added, and whether a scan beat the local method.
+
+        Scanning every start is costly, so it is done only once this has shown that it pays.
+        """
+        probes, targets = ends.take(slice(_PROBES)), references[:_PROBES]
+        moved = self._scanned(objectives, probes, targets, scale, generator)
+        falls = achievement(probes.fun, targets, scale) - achievement(moved.fun, targets, scale)
         return ends.joined(moved), bool(np.any((falls > TRADE_OFF) | (moved.excess < probes.excess)))
 
     def _scanned(
         self,
         objectives: Objectives,
-        starts: Points,
+        starts: Evaluated,
         references: np.ndarray,
         scale: np.ndarray,
         generator: np.random.Generator,
-    ) -> Points:
+    ) -> Evaluated:
         """Each start after a search along each axis, over the whole range where that is bounded."""
         flat, count = objectives.constraints, len(starts.x)
         affordable = _SCAN_WORK // (self.starts * flat.size * (objectives.work + flat.size))
@@ -105,7 +110,7 @@ class ReferencePoints(eqx.Module):
             if not values or current_watch().should_stop():
                 break
             x = np.repeat(starts.x[None], values, axis=0)
-            shares = (np.arange(values)[:, None] + generator.random(count)) / values
-            x[..., variable] = flat.lower[variable] + width[variable] * shares
+            fractions = (np.arange(values)[:, None] + generator.random(count)) / values
+            x[..., variable] = flat.lower[variable] + width[variable] * fractions
             starts = best_for(starts.joined(objectives.at(x.reshape(-1, flat.size))), references, scale)
         return starts

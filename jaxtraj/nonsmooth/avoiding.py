@@ -1,4 +1,6 @@
-"""When kinks are smoothed. That has no tape, and costs a large problem twenty times more, so it is avoided.
+"""When to smooth kinks, and when to do without.
+
+A smoothed problem has no tape, and a large one costs twenty times as much to solve.
 
 A problem that `has_kinks` gets a method that smooths them. If it `is_tried_unsmoothed`, each start first runs
 without, since most end nowhere near a kink: atoms repel long before the distance between them is zero. Only a
@@ -19,10 +21,11 @@ from jaxtraj.nonsmooth.smoothing import size_of
 from jaxtraj.symbolic.kinks.sites import has_only_roots, survey
 from jaxtraj.symbolic.steep import STEEP_AT
 
-# Numbers in a Jacobian by autodiff. With fewer, a try that fails wastes as much as it saves.
+# The least work of a Jacobian by autodiff for an unsmoothed try. Below it, a try that fails wastes as much as
+# one that succeeds saves.
 _LEAST_WORK = 10_000
-_NEAR = 1e-3  # Of a kink's scale.
-_POINTS_A_CALL = 64
+_NEAR = 1e-3  # A point is near a kink within this fraction of the kink's `Gauge.scale`.
+_POINTS_PER_CALL = 64
 
 
 def has_kinks(problem: FlatProblem) -> bool:
@@ -42,12 +45,13 @@ def is_tried_unsmoothed(problem: FlatProblem) -> bool:
 
 
 def has_avoided_kinks(problem: FlatProblem, runs: FlatRuns) -> Array:
-    """Which of the unsmoothed runs stand. Outside a trace only.
+    """Which of the unsmoothed runs can be kept. Outside a trace only.
 
-    Beside the kink of an `abs` a converged run does, for its slope is that of one side. Beside that of a
-    norm it does not, for the curvature there makes any slope pass. Any root or power may be a norm.
+    A run that ends away from every kink is kept. So is one that has converged beside the kink of an `abs`,
+    since its gradient is truly that of one side. Beside the apex of a norm it is not, since the curvature
+    there lets any gradient pass the optimality test. Any root or power may be a norm.
     """
-    near_any, near_a_norm = at_points(_nearness, problem, runs.x, _POINTS_A_CALL)
+    near_any, near_a_norm = at_points(_nearness, problem, runs.x, _POINTS_PER_CALL)
     return ~near_any | (~near_a_norm & (runs.status == Status.converged))
 
 
@@ -57,10 +61,11 @@ def may_lie_on_a_kink(problem: FlatProblem, x: Array) -> bool:
         return False
     if is_traced((problem, x)) or not is_tried_unsmoothed(problem):
         return True
-    return bool(at_points(_nearness, problem, x, _POINTS_A_CALL)[0])
+    return bool(at_points(_nearness, problem, x, _POINTS_PER_CALL)[0])
 
 
 def _nearness(problem: FlatProblem, x: Array) -> tuple[Array, Array]:
+    """Whether `x` is near any kink, and whether it is near one that may be the apex of a norm."""
     gauges = surrogate.gauges(problem, x)
     found = surrogate.smoothed(problem, x, gauges, _NEAR, lifted=False)[1]
     # A kink that nothing moves, such as the distance of a point from itself, is in nobody's way.

@@ -1,6 +1,4 @@
-"""Norms such as `sqrt(1 + u**2)`, which have the form of a kink, and whose numbers keep them from it."""
-
-from typing import Any
+"""Norms such as `sqrt(1 + u**2)`, which look like kinks but which a constant keeps away from zero."""
 
 import jax.numpy as jnp
 import numpy as np
@@ -10,15 +8,17 @@ from jaxtraj.core.evaluation import at_points
 from jaxtraj.core.flat import FlatProblem
 from jaxtraj.core.sparse import is_sparse
 from jaxtraj.symbolic.kinks import sites
+from jaxtraj.symbolic.kinks.forms import Site
 from jaxtraj.verdict.optimality import probes
 
-_LEAST_CONSTANT = 0.01  # Of the largest member. Below this the constant is only there to avoid 0 / 0.
+# As a fraction of the largest member. A smaller constant is only there to avoid 0 / 0.
+_LEAST_CONSTANT = 0.01
 
 
 def has_only_blunt_kinks(problem: FlatProblem) -> bool:
     """Whether each kink of a sparse problem is a norm with a sizeable constant member, and so no kink.
 
-    Other problems are not asked, since their code may be compiled, and used again with other numbers.
+    It is False for other problems, since their code may be compiled, and used again with other numbers.
     """
     functions = problem.functions
     if is_traced(problem) or not is_sparse(functions) or sites.survey(functions.program).has_switches:
@@ -30,7 +30,8 @@ def has_only_blunt_kinks(problem: FlatProblem) -> bool:
     return all(members is not None and _is_blunt(*members) for members in found)
 
 
-def _is_blunt(here: np.ndarray, there: np.ndarray) -> Any:
+def _is_blunt(here: np.ndarray, there: np.ndarray) -> np.bool_:
+    """Whether each norm has a sizeable member that is the same at two points."""
     constant = np.where(here == there, abs(here), 0).max(-1)
     return (constant > _LEAST_CONSTANT * abs(here).max(-1)).all()
 
@@ -39,7 +40,7 @@ def members_of_norms(problem: FlatProblem, x: Array) -> list[Array | None]:
     """For each site, its members if it is a norm or an `abs`."""
     found = []
 
-    def visit(site: Any) -> tuple[Array, Any]:
+    def visit(site: Site) -> tuple[Array, bool]:
         found.append(site.members if site.count is None and site.switch is None else None)
         return jnp.zeros_like(site.members[..., 0]), False
 

@@ -2,7 +2,6 @@
 
 import functools
 from collections.abc import Callable
-from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -10,7 +9,7 @@ import numpy as np
 
 from jaxtraj.backend.compiling import compiled
 from jaxtraj.base.options import require_number
-from jaxtraj.base.trees import Array
+from jaxtraj.base.trees import Array, PyTree
 from jaxtraj.core import arguments
 from jaxtraj.core.layout import Layout
 from jaxtraj.core.tracing import trace_problem, with_args
@@ -19,7 +18,9 @@ from jaxtraj.symbolic.program import Traced
 from jaxtraj.verdict.optimality import probes, rounding
 
 
-def generalized_gradient(fun: Callable[..., Any], *, radius: Any = None) -> Callable[..., Any]:
+def generalized_gradient(
+    fun: Callable[..., float | Array], *, radius: float | Array | None = None
+) -> Callable[..., PyTree]:
     """Like `jax.grad`, but at a kink the result is the shortest element of Clarke's subdifferential.
 
     That is the shortest vector in the convex hull of the gradients around the point. It is zero at a
@@ -44,7 +45,7 @@ def generalized_gradient(fun: Callable[..., Any], *, radius: Any = None) -> Call
     if radius is not None:
         require_number("radius", radius, above=0)
 
-    def gradient(x: Any, *args: Any) -> Any:
+    def gradient(x: PyTree, *args: PyTree) -> PyTree:
         dtype, x = arguments.precision(x), arguments.as_arrays(x, "x")
         layout = Layout.of(x)
         traced = trace_problem({"fun": fun}, layout, dtype, args, 1.0)
@@ -59,11 +60,11 @@ def generalized_gradient(fun: Callable[..., Any], *, radius: Any = None) -> Call
 def _shortest(functions: Traced, x: Array, radius: Array) -> Array:
     gradient, reach = jax.grad(lambda x: functions(x)[0]), radius * jnp.maximum(abs(x), 1)
     # A line of no special direction crosses every kink at `x`. Without one, the gradient is linear along it.
-    places = np.array([0, -1, 0.5, 1], x.dtype)[:, None]
-    line = jax.vmap(gradient)(x + places * reach * probes(len(x), x.dtype, 1))
+    offsets = np.array([0, -1, 0.5, 1], x.dtype)[:, None]
+    line = jax.vmap(gradient)(x + offsets * reach * probes(len(x), x.dtype, 1))
     change = (line[3] - line[1]) / 2
-    bend = abs(line - line[0] - places * change).max()
-    smooth = bend <= abs(change).max() / 16 + rounding(x.dtype) * abs(line[0]).max()
+    nonlinearity = abs(line - line[0] - offsets * change).max()
+    smooth = nonlinearity <= abs(change).max() / 16 + rounding(x.dtype) * abs(line[0]).max()
 
     def sample(direction: Array, _: Array) -> Sample:
         return Sample(gradient(x + direction / jnp.max(abs(direction) / reach)), jnp.zeros((), x.dtype))

@@ -1,7 +1,7 @@
 """The shortest vector in the convex hull of the gradients near a point, by Wolfe's nearest-point method."""
 
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
@@ -9,12 +9,12 @@ from jax import lax
 
 from jaxtraj.base.trees import Array
 
-_MOST_KEPT = 128
-_SAMPLES_AT_LEAST = 4
+_MOST_GRADIENTS = 128
+_FEWEST_SAMPLES = 4
 
 # Where to look after a sample that was no use: a multiple of the shortest vector so far, plus this much of a
 # scattered direction. A convex kink has its best gradient against that vector, and a concave one along it.
-_TRIES = np.array(
+_RETRY_DIRECTIONS = np.array(
     [
         (-1, 1e-7),
         (1, 1e-7),
@@ -41,13 +41,13 @@ class Sample(NamedTuple):
 class Hull(NamedTuple):
     """The search's state. `shortest` is NaN if no sample was usable."""
 
-    gradients: Array
-    weights: Array
+    gradients: Array  # The vertices that are kept, one a row.
+    weights: Array  # The convex combination of them that gives `shortest`. An unused row has 0.
     shortest: Array
     slopes: Array  # For each variable, the size of the steepest that was sampled.
     drop: Array  # The most that a sample's value lay below the point's.
-    settled: Array
-    misses: Array
+    settled: Array  # Whether the last step reached the affine hull's minimum, so that a new sample is due.
+    misses: Array  # Samples in a row that did not shorten `shortest`.
     samples: Array
     steps: Array
 
@@ -60,9 +60,9 @@ class Hull(NamedTuple):
 def shortest_in_hull(
     sample: Callable[[Array, Array], Sample],
     like: Array,
-    is_short: Callable[[Hull], Any],
-    held: Any = 0,
-    due: Any = True,
+    is_short: Callable[[Hull], bool | Array],
+    held: int | Array = 0,
+    due: bool | Array = True,
     accuracy: float = 0,
 ) -> Hull:
     """Sample gradients until the shortest vector of their hull is short, or no sample shortens it.
@@ -71,19 +71,21 @@ def shortest_in_hull(
         sample: Takes a direction whose largest entry is 1, and the steepest slope so far.
         like: A vector of the gradients' shape and type.
         is_short: Says when to stop early.
-        held: 1 for a variable at its lower bound and -1 at its upper one. A bound takes up any push against
-            it.
+        held: 1 for a variable at its lower bound and -1 at its upper one. A component of the gradient that
+            points out of the box there counts as 0.
         due: Where this is false, nothing is done.
-        accuracy: A sample is no use if it promises less than this share of the shortest vector.
+        accuracy: A sample is no use if it promises less than this fraction of the shortest vector.
     """
-    kept, eps = min(len(like) + 2, _MOST_KEPT), float(jnp.finfo(like.dtype).eps)
+    kept, eps = min(len(like) + 2, _MOST_GRADIENTS), float(jnp.finfo(like.dtype).eps)
     zero, count = jnp.zeros((), like.dtype), jnp.zeros((), jnp.int32)
 
     def unfinished(hull: Hull) -> Array:
         done = (
-            (hull.misses >= len(_TRIES)) | is_short(hull) | (_size(hull.shortest) <= 4 * eps * hull.steepest)
+            (hull.misses >= len(_RETRY_DIRECTIONS))
+            | is_short(hull)
+            | (_max_norm(hull.shortest) <= 4 * eps * hull.steepest)
         )
-        return due & (~done | (hull.samples < _SAMPLES_AT_LEAST)) & (hull.steps < 40 * kept + 100)
+        return due & (~done | (hull.samples < _FEWEST_SAMPLES)) & (hull.steps < 40 * kept + 100)
 
     def step(hull: Hull) -> Hull:
         new = sample(_direction(hull), hull.steepest)
@@ -98,17 +100,19 @@ def shortest_in_hull(
 
 
 def _direction(hull: Hull) -> Array:
-    """The first samples are scattered, in opposite pairs."""
+    """Where to sample next. The first samples are scattered, in opposite pairs."""
     size, dtype = len(hull.shortest), hull.shortest.dtype
-    first = hull.samples < _SAMPLES_AT_LEAST
+    first = hull.samples < _FEWEST_SAMPLES
     number = jnp.where(first, hull.samples // 2, hull.samples)
     turns = np.random.default_rng(0).uniform(size=size).astype(dtype) * (number + 1).astype(dtype)
     unit = 2 * (turns - jnp.floor(turns)) - 1
     scattered = (jnp.where(unit < 0, -0.2, 0.2) + unit) * jnp.where(first & (hull.samples % 2 == 1), -1, 1)
-    along, aside = jnp.asarray(_TRIES, dtype)[jnp.minimum(hull.misses, len(_TRIES) - 1)]
-    guided = jnp.where(first | ~(_size(hull.shortest) > 0), 0, along * hull.shortest / _size(hull.shortest))
+    along, aside = jnp.asarray(_RETRY_DIRECTIONS, dtype)[jnp.minimum(hull.misses, len(_RETRY_DIRECTIONS) - 1)]
+    guided = jnp.where(
+        first | ~(_max_norm(hull.shortest) > 0), 0, along * hull.shortest / _max_norm(hull.shortest)
+    )
     direction = guided + aside * scattered
-    return direction / _size(direction)
+    return direction / _max_norm(direction)
 
 
 def _with_sample(hull: Hull, new: Sample, accuracy: float) -> tuple[Hull, Array]:
@@ -133,24 +137,24 @@ def _with_sample(hull: Hull, new: Sample, accuracy: float) -> tuple[Hull, Array]
         weights=weights,
         slopes=slopes,
         drop=jnp.fmax(hull.drop, -new.rise),
-        misses=jnp.where(useful | (hull.samples < _SAMPLES_AT_LEAST), 0, hull.misses + hull.settled),
+        misses=jnp.where(useful | (hull.samples < _FEWEST_SAMPLES), 0, hull.misses + hull.settled),
         samples=hull.samples + hull.settled,
     ), (weights > 0) | (useful & place)
 
 
-def _towards_the_shortest(hull: Hull, used: Array, held: Any) -> Hull:
+def _towards_the_shortest(hull: Hull, used: Array, held: int | Array) -> Hull:
     """Move the weights towards the shortest vector of the affine hull, until one of them is zero."""
     current, unit = _combined(hull.weights, hull.gradients), jnp.where(hull.steepest > 0, hull.steepest, 1)
-    free, leader = held * current <= 0, jnp.arange(len(used)) == jnp.argmax(hull.weights)
-    edges = (hull.gradients - _combined(leader, hull.gradients)) * (used & ~leader)[:, None] * free / unit
+    free, is_base = held * current <= 0, jnp.arange(len(used)) == jnp.argmax(hull.weights)
+    edges = (hull.gradients - _combined(is_base, hull.gradients)) * (used & ~is_base)[:, None] * free / unit
     change = _least_squares(edges, -current / unit)
-    change = jnp.where(leader, -change.sum(), change)
+    change = jnp.where(is_base, -change.sum(), change)
     room = jnp.where(change < 0, hull.weights / -change, jnp.inf)
-    share = jnp.minimum(room.min(), 1)
-    weights = jnp.where(room <= share, 0, hull.weights + share * change)
+    step_size = jnp.minimum(room.min(), 1)
+    weights = jnp.where(room <= step_size, 0, hull.weights + step_size * change)
     combined = _combined(weights / weights.sum(), hull.gradients)
     shortest = jnp.where(held * combined > 0, 0, combined)
-    return hull._replace(weights=weights, shortest=shortest, settled=share == 1, steps=hull.steps + 1)
+    return hull._replace(weights=weights, shortest=shortest, settled=step_size == 1, steps=hull.steps + 1)
 
 
 def _least_squares(rows: Array, target: Array) -> Array:
@@ -174,5 +178,5 @@ def _combined(weights: Array, gradients: Array) -> Array:
     return (weights[:, None] * gradients).sum(0)
 
 
-def _size(vector: Array) -> Array:
+def _max_norm(vector: Array) -> Array:
     return jnp.max(abs(vector))

@@ -1,8 +1,11 @@
 """A smooth problem that has the same solution as one with kinks, and whose solution moves in the same way.
 
-A solution that lies on a kink stays on it when the data change a little. So each such kink becomes a stiff
-spring, with the slope that balances the rest of the Lagrangian. That slope is the kink's `weights`, which are
-its multipliers: the kink holds the solution only while they lie in the unit ball.
+A solution that lies on a kink stays on it when the data change a little, as it does on an active constraint.
+So such a kink is "pinned": `|u|` is replaced by the augmented Lagrangian term `w u + u² / 2c` of `u = 0`.
+
+The multipliers `w` are the kink's `weights`: the subgradient that balances the rest of the Lagrangian. The
+kink holds the solution only while they lie in the unit ball, and otherwise it is released. The quadratic
+penalty acts as a stiff spring, and the small number `c` is its compliance.
 """
 
 from typing import NamedTuple
@@ -23,22 +26,25 @@ from jaxtraj.symbolic.hosted import hosted
 from jaxtraj.symbolic.kinks import sites
 from jaxtraj.symbolic.kinks.forms import Site, moved
 from jaxtraj.verdict import active_set, kkt, optimality
-from jaxtraj.verdict.active_set import Point, Settled
+from jaxtraj.verdict.active_set import ExactPoint, KKTPoint
 
-_LEVEL, _NEARNESS = 5, 1e-3  # Together: a kink within about 100 `tol` of its scale is at the point.
-_REACH = 100  # The same, in `tol` times a length.
+# Kinks are smoothed over the first of these times `tol`, and one is near if its smoothed slope is then off by
+# the second. So a kink within about 100 `tol` of its scale counts as lying at the point.
+_SMOOTHING_LEVEL, _NEARNESS = 5, 1e-3
+_REACH = 100  # Likewise a bound or a row within this many `tol` times a length.
 _MOST_RELEASES = 16
 _PASSES = 4  # The gradient is linear in the weights unless kinks are nested, or a weight reaches its limit.
 
 _Multipliers = tuple[list[Array], Array]  # The weights of each site, and `y`.
-_Attempt = tuple["Pins", Settled, Array, int]  # With whether to try again, and the count so far.
+# The pins, the point, whether to try again, and the tries so far.
+_ReleaseState = tuple["Pins", ExactPoint, Array, int]
 
 
 class Pins(NamedTuple):
-    """The kinks of each site: their weights, and a spring's compliance where they are near, else infinity."""
+    """The kinks of each site near a solution."""
 
-    expansions: list[Expansion]
-    compliances: list[Array]
+    expansions: list[Expansion]  # These hold the weights.
+    compliances: list[Array]  # Infinite for a kink that is not pinned.
 
     def smooth(self, problem: FlatProblem) -> FlatProblem:
         """The problem with its springs, which pull a point onto the kinks. It holds near the solution."""
@@ -46,19 +52,19 @@ class Pins(NamedTuple):
             return problem
         return problem.with_functions(lambda x: self._evaluate(problem, x)[0], problem.inequalities)
 
-    def settled(
-        self, problem: FlatProblem, start: Point, reach: Array, wanted: Array
-    ) -> tuple["Pins", Settled]:
+    def exact_point(
+        self, problem: FlatProblem, start: KKTPoint, reach: Array, wanted: Array
+    ) -> tuple["Pins", ExactPoint]:
         """The pins that truly hold, and the exact point. It is not valid on a kink that has no pin."""
         if self.expansions:
             pins, found = self._stiffened(problem, start)._released(problem, start, reach, wanted)
         else:
-            pins, found = self, active_set.settled(problem, start, reach, wanted)
+            pins, found = self, active_set.exact_point(problem, start, reach, wanted)
         if sites.survey(problem.functions.program).has_switches:
             found = found._replace(valid=found.valid & _is_smooth_at(pins.smooth(problem), found.point))
         return pins, found
 
-    def _stiffened(self, problem: FlatProblem, point: Point) -> "Pins":
+    def _stiffened(self, problem: FlatProblem, point: KKTPoint) -> "Pins":
         """With springs that are stiff beside the Lagrangian's curvature, however little a kink counts."""
         x, y = jnp.split(point.unknowns, [problem.size])
         length, lifts = problem.continuous_lengths(x), [each.kinks.excess for each in self.expansions]
@@ -66,33 +72,33 @@ class Pins(NamedTuple):
         def lagrangian(x: Array, lifts: list[Array]) -> Array:
             return surrogate.lagrangian(surrogate.expanded(problem, x, self.expansions, lifts)[0], y)
 
-        (_, prices), times = jax.linearize(lambda x: jax.grad(lagrangian, (0, 1))(x, lifts), x)
+        (_, sensitivities), jvp = jax.linearize(lambda x: jax.grad(lagrangian, (0, 1))(x, lifts), x)
         length = jnp.where(point.side[: problem.size] == 0, length, 0)
-        curvature = jnp.nan_to_num(kkt.row_sizes(lambda step: times(step)[0], length) * length).max()
+        curvature = jnp.nan_to_num(kkt.row_sizes(lambda step: jvp(step)[0], length) * length).max()
 
-        def stiffened(compliance: Array, price: Array) -> Array:
-            share = abs(price)[..., None, None] * compliance / _softness(x.dtype) / curvature
-            return compliance * jnp.where((share > 0) & (share < 1), share, 1)
+        def stiffened(compliance: Array, sensitivity: Array) -> Array:
+            ratio = abs(sensitivity)[..., None, None] * compliance / _relative_compliance(x.dtype) / curvature
+            return compliance * jnp.where((ratio > 0) & (ratio < 1), ratio, 1)
 
-        return self._replace(compliances=list(map(stiffened, self.compliances, prices)))
+        return self._replace(compliances=list(map(stiffened, self.compliances, sensitivities)))
 
     def _released(
-        self, problem: FlatProblem, start: Point, reach: Array, wanted: Array
-    ) -> tuple["Pins", Settled]:
-        """Settle the point, release the kinks that their springs pull hardest beyond the ball, and repeat."""
+        self, problem: FlatProblem, start: KKTPoint, reach: Array, wanted: Array
+    ) -> tuple["Pins", ExactPoint]:
+        """Find the exact point, release the kinks whose weights leave the unit ball furthest, and repeat."""
 
-        def attempt(state: _Attempt) -> _Attempt:
+        def attempt(state: _ReleaseState) -> _ReleaseState:
             pins, _, _, count = state
-            found = active_set.settled(pins.smooth(problem), start, reach, wanted)
+            found = active_set.exact_point(pins.smooth(problem), start, reach, wanted)
             x = found.point.unknowns[: problem.size]
-            members, times = jax.linearize(lambda x: pins._evaluate(problem, x)[1], x)
-            terms = jax.vmap(times)(optimality.probes(problem.size, x.dtype) * x)
-            pulls, excesses = zip(*map(_pulled, *pins, members, terms))
+            members, jvp = jax.linearize(lambda x: pins._evaluate(problem, x)[1], x)
+            terms = jax.vmap(jvp)(optimality.probes(problem.size, x.dtype) * x)
+            updated, excesses = zip(*map(_updated_weights, *pins, members, terms))
             worst = jnp.stack([excess.max() for excess in excesses]).max()
             released = [(excess > 0) & (excess >= worst / 2) for excess in excesses]
-            expansions, compliances = map(list, zip(*map(_without, *pins, pulls, released)))
+            expansions, compliances = map(list, zip(*map(_release, *pins, updated, released)))
             is_valid = (worst <= 0) & jnp.stack(
-                list(map(_is_in_order, *pins, members, self.compliances))
+                list(map(_has_consistent_sides, *pins, members, self.compliances))
             ).all()
             again = found.valid & (worst > 0) & (count < _MOST_RELEASES)
             return (
@@ -102,7 +108,7 @@ class Pins(NamedTuple):
                 count + 1,
             )
 
-        nothing = Settled(start, jnp.ones_like(start.unknowns), jnp.array(False))
+        nothing = ExactPoint(start, jnp.ones_like(start.unknowns), jnp.array(False))
         return lax.while_loop(lambda state: state[2], attempt, (self, nothing, wanted, 0))[:2]
 
     def _evaluate(self, problem: FlatProblem, x: Array) -> tuple[tuple[Array, Array], list[Array]]:
@@ -134,14 +140,18 @@ def pinned(problem: FlatProblem, x: Array, y: Array | None) -> tuple[FlatProblem
 @hosted
 def _pinned(problem: FlatProblem, x: Array, y: Array | None) -> tuple[FlatProblem, Pins]:
     gauges = surrogate.gauges(problem, x)
-    found = surrogate.smoothed(problem, x, gauges, _LEVEL * problem.tolerances.optimality, lifted=False)[1]
+    found = surrogate.smoothed(
+        problem, x, gauges, _SMOOTHING_LEVEL * problem.tolerances.optimality, lifted=False
+    )[1]
     expansions, masks, compliances = [], [], []
     for kinks, gauge in zip(found, gauges):
         (weights, _), near = kinks.snapped(kinks.slopes, _NEARNESS)
         side = gauge.side * (near.any((-2, -1)) if kinks.balance is None else 1)  # A far norm stays as it is.
         expansions.append(Expansion(kinks._replace(excess=jnp.zeros_like(kinks.excess)), side, weights))
         masks.append(near)
-        compliances.append(jnp.where(near, _softness(x.dtype) * gauge.scale[..., None, None], jnp.inf))
+        compliances.append(
+            jnp.where(near, _relative_compliance(x.dtype) * gauge.scale[..., None, None], jnp.inf)
+        )
     expansions = _balanced(problem, x, y, expansions, masks)
     return surrogate.as_problem(problem, expansions), Pins(expansions, compliances)
 
@@ -158,8 +168,8 @@ def _balanced(
     free_length = jnp.where((room > reach * length) & ~problem.is_integer, length, 0)
     y_unit = jnp.zeros(problem.rows, x.dtype)
     if y is None:
-        rows, times = jax.linearize(lambda x: problem.values(x)[1], x)
-        sizes = abs(jax.vmap(times)(optimality.probes(problem.size, x.dtype) * length)).max(0)
+        rows, jvp = jax.linearize(lambda x: problem.values(x)[1], x)
+        sizes = abs(jax.vmap(jvp)(optimality.probes(problem.size, x.dtype) * length)).max(0)
         slope = jnp.nan_to_num(abs(jax.grad(problem.objective)(x)) * length).max()
         is_active = (sizes > 0) & (~problem.is_inequality | (rows >= -reach * sizes))
         y, y_unit = y_unit, jnp.where(is_active, slope / sizes, 0)
@@ -172,7 +182,7 @@ def _balanced(
     def after(state: _Multipliers, movable: list[Array], step: _Multipliers) -> _Multipliers:
         def changed(expansion: Expansion, weights: Array, mask: Array, change: Array) -> Array:
             if expansion.kinks.balance is not None:  # A group's weights keep their sum.
-                change -= _shared(change * mask, mask)
+                change -= _spread_evenly(change * mask, mask)
             return weights + change * mask
 
         return list(map(changed, expansions, state[0], movable, step[0])), state[1] + y_unit * step[1]
@@ -180,12 +190,12 @@ def _balanced(
     def improve(_: int, carry: tuple[_Multipliers, list[Array]]) -> tuple[_Multipliers, list[Array]]:
         state, movable = carry
         zero = jax.tree.map(jnp.zeros_like, state)
-        left, jvp = jax.linearize(lambda step: residual(after(state, movable, step)), zero)
+        misfit, jvp = jax.linearize(lambda step: residual(after(state, movable, step)), zero)
         vjp = jax.linear_transpose(jvp, zero)
         accuracy = float(np.finfo(x.dtype).eps) ** 0.7
-        step = cg(lambda step: vjp(jvp(step))[0], vjp(-left)[0], tol=accuracy, maxiter=4 * len(x) + 20)[0]
+        step = cg(lambda step: vjp(jvp(step))[0], vjp(-misfit)[0], tol=accuracy, maxiter=4 * len(x) + 20)[0]
         trial = after(state, movable, step)
-        weights, y = choose(jnp.sum(residual(trial) ** 2) < jnp.sum(left**2), trial, state)
+        weights, y = choose(jnp.sum(residual(trial) ** 2) < jnp.sum(misfit**2), trial, state)
         # Where more kinks meet than are needed, the others can take over from a weight that is at its limit.
         movable = [mask & (size_of(each) <= 1) for mask, each in zip(movable, weights)]
         limited = [expansion.kinks.feasible(each) for expansion, each in zip(expansions, weights)]
@@ -195,46 +205,54 @@ def _balanced(
     return [each._replace(weights=found) for each, found in zip(expansions, weights)]
 
 
-def _softness(dtype: np.dtype) -> float:
+def _relative_compliance(dtype: np.dtype) -> float:
     """The relative error that the springs leave in a derivative. Stiffer ones would lose more to rounding."""
     return 1e-3 if dtype == np.float32 else 1e-6
 
 
-def _pulled(expansion: Expansion, compliance: Array, members: Array, terms: Array) -> tuple[Array, Array]:
-    """The weights with their springs' pull, and how far that takes each beyond the ball and its rounding."""
+def _updated_weights(
+    expansion: Expansion, compliance: Array, members: Array, terms: Array
+) -> tuple[Array, Array]:
+    """The multiplier update `w + u / c`, and how far it ends outside the unit ball, beyond rounding."""
     near = jnp.isfinite(compliance) & (expansion.side != 0)[..., None, None]
     if expansion.kinks.balance is not None:
-        members -= _shared(jnp.where(near, members, 0), near)
-    pulled = expansion.weights + jnp.where(near, members / compliance, 0)
-    noise = optimality.rounding(pulled.dtype) * (1 + size_of(terms).max(0) / compliance)
-    return pulled, jnp.where(near, size_of(pulled) - 1 - noise, 0)
+        members -= _spread_evenly(jnp.where(near, members, 0), near)
+    updated = expansion.weights + jnp.where(near, members / compliance, 0)
+    noise = optimality.rounding(updated.dtype) * (1 + size_of(terms).max(0) / compliance)
+    return updated, jnp.where(near, size_of(updated) - 1 - noise, 0)
 
 
-def _without(
-    expansion: Expansion, compliance: Array, pulled: Array, released: Array
+def _release(
+    expansion: Expansion, compliance: Array, updated: Array, released: Array
 ) -> tuple[Expansion, Array]:
-    """A site whose `released` kinks lie on the side to which they were `pulled`."""
+    """The site with its `released` kinks unpinned, on the side that their `updated` weights point to."""
     compliance = jnp.where(released, jnp.inf, compliance)
-    if pulled.shape[-1] > 1:  # A norm is smooth beside its apex, and is left as it is.
+    if updated.shape[-1] > 1:  # A norm is smooth beside its apex, and is left as it is.
         return expansion._replace(side=expansion.side * ~released[..., 0, 0]), compliance
-    change = jnp.where(released, jnp.sign(pulled) - expansion.weights, 0)
+    change = jnp.where(released, jnp.sign(updated) - expansion.weights, 0)
     if expansion.kinks.balance is not None:
-        change -= _shared(change, jnp.isfinite(compliance))
+        change -= _spread_evenly(change, jnp.isfinite(compliance))
     return expansion._replace(weights=expansion.weights + change), compliance
 
 
-def _shared(amounts: Array, among: Array) -> Array:
-    """Each group's total, in equal shares among some of its members."""
+def _spread_evenly(amounts: Array, among: Array) -> Array:
+    """Each group's total, in equal parts among some of its members."""
     return among * amounts.sum(-2, keepdims=True) / jnp.maximum(among.sum(-2, keepdims=True), 1)
 
 
-def _is_in_order(expansion: Expansion, compliance: Array, members: Array, at_first: Array) -> Array:
-    """Whether each kink with no spring is on the side that its weight says. `at_first` has every spring."""
+def _has_consistent_sides(
+    expansion: Expansion, compliance: Array, members: Array, first_compliance: Array
+) -> Array:
+    """Whether each kink that is not pinned is on the side that its weight says."""
     (kinks, side, weights, _), far = expansion, jnp.isinf(compliance)
     # A kink that was released may still be held by others, to within the give of their springs.
-    members += weights * jnp.where(far & jnp.isfinite(at_first), at_first, 0) * _softness(members.dtype)
+    members += (
+        weights
+        * jnp.where(far & jnp.isfinite(first_compliance), first_compliance, 0)
+        * _relative_compliance(members.dtype)
+    )
     if kinks.balance is None:
-        return ((weights * members >= 0) | ~far | (side == 0)[..., None, None]).all()
+        return jnp.all((weights * members >= 0) | ~far | (side == 0)[..., None, None])
     top, rest = far & (weights > 0), far & (weights < 0)
     is_balanced = (abs(weights.sum(-2, keepdims=True) - kinks.balance) < 0.5).all((-2, -1))
     return (
@@ -246,7 +264,7 @@ def _is_above(members: Array, high: Array, low: Array) -> Array:
     return jnp.where(high, members, jnp.inf).min((-2, -1)) >= jnp.where(low, members, -jnp.inf).max((-2, -1))
 
 
-def _is_smooth_at(problem: FlatProblem, point: Point) -> Array:
+def _is_smooth_at(problem: FlatProblem, point: KKTPoint) -> Array:
     """Whether the KKT residuals change on both sides of a point as their derivative says.
 
     This finds the kinks and jumps that have no site, and that the problem therefore still holds.
@@ -259,9 +277,9 @@ def _is_smooth_at(problem: FlatProblem, point: Point) -> Array:
     probes = optimality.probes(len(unknowns), x.dtype, 2)
     here = active_set.lagrangian(problem, unknowns)[1]
 
-    def surprise(step: Array) -> Array:
+    def linearisation_error(step: Array) -> Array:
         there = active_set.lagrangian(problem, unknowns + step)[1]
         return abs(there - here - active_set.kkt_times(problem, unknowns, step))
 
-    surprises = jax.vmap(surprise)(radius * np.concatenate([probes, -probes])).max(0)
-    return ((surprises <= reach / 10 * active_set.term_sizes(problem, unknowns)) | ~is_free).all()
+    errors = jax.vmap(linearisation_error)(radius * np.concatenate([probes, -probes])).max(0)
+    return ((errors <= reach / 10 * active_set.term_sizes(problem, unknowns)) | ~is_free).all()

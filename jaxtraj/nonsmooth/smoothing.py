@@ -9,10 +9,9 @@ as in Chan, Golub and Mulet's method for total variation, so it stays exact when
 to be.
 """
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax.numpy as jnp
-import numpy as np
 from jax import lax
 
 from jaxtraj.base.trees import Array
@@ -21,10 +20,10 @@ _MOST_THRESHOLD_STEPS = 30
 
 
 class Rounded(NamedTuple):
-    """Kinks at one point. The last two axes of `offsets` are a kink's roots, and each root's entries."""
+    """Smoothed kinks at one point."""
 
-    offsets: Array
-    roots: Array
+    offsets: Array  # The last two axes run over a kink's square roots, and over the entries under each.
+    roots: Array  # `√(|offsets|² + ε²)`
     excess: Array  # How far the stand-in lies above each kink.
     balance: Array | None  # What the weights of a group sum to. None for a norm.
 
@@ -51,12 +50,12 @@ class Rounded(NamedTuple):
             return weights
         # First move those that are between their limits. What is left goes to any that has room.
         for first, most in ((True, 0.5), (False, 1)):
-            lack = self.balance - weights.sum(-2, keepdims=True)
-            room = 1 - weights**2 if first else 1 - jnp.sign(lack) * weights
-            weights += room * jnp.clip(_ratio(lack, room.sum(-2, keepdims=True)), -most, most)
+            shortfall = self.balance - weights.sum(-2, keepdims=True)
+            room = 1 - weights**2 if first else 1 - jnp.sign(shortfall) * weights
+            weights += room * jnp.clip(_ratio(shortfall, room.sum(-2, keepdims=True)), -most, most)
         return weights
 
-    def snapped(self, weights: Array, nearness: Any) -> tuple[Array, Array]:
+    def snapped(self, weights: Array, nearness: float | Array) -> tuple[Array, Array]:
         """The weights and the slopes, stacked, made exact where the kink is far; and which roots are near."""
         exact = _ratio(self.offsets, size_of(self.offsets))
         both = jnp.stack([weights, self.offsets / self.roots])
@@ -95,8 +94,11 @@ class Rounded(NamedTuple):
         return change - (_ratio(curvature, curvature.sum(-2, keepdims=True)) * change).sum(-2, keepdims=True)
 
 
-def rounded(members: Array, count: Any, width: Array) -> Rounded:
-    """Smooth the kinks of a site over `width`, which has one entry a kink."""
+def rounded(members: Array, count: Array | int | None, width: Array) -> Rounded:
+    """Smooth the kinks of a site over the `width` ε, which has one entry a kink.
+
+    `count` is how many of a group's largest members are summed, or None for a norm.
+    """
     width = width[..., None, None]
     if count is None:
         offsets = members[..., None, :]
@@ -109,15 +111,15 @@ def rounded(members: Array, count: Any, width: Array) -> Rounded:
     return Rounded(width * offsets[..., None], width * roots[..., None], excess, balance)
 
 
-def largest(members: Array, count: Any) -> Array:
+def largest(members: Array, count: Array | int) -> Array:
     """A mask of the `count` largest members of each group. Ties go to the first."""
-    if np.ndim(count) == 0:  # Only a sort has other counts than 1.
+    if isinstance(count, int) or count.ndim == 0:  # Only a sort has other counts than 1.
         return jnp.arange(members.shape[-1]) == jnp.argmax(members, -1, keepdims=True)
     # A sort's ranks share their members.
     return jnp.argsort(jnp.argsort(-members[..., :1, :], -1), -1) < count[:, None]
 
 
-def _from_threshold(members: Array, count: Any, width: Array) -> tuple[Array, Array]:
+def _from_threshold(members: Array, count: Array | int, width: Array) -> tuple[Array, Array]:
     """The members' distances from the threshold, in widths, and a mask of the `count` largest."""
     limits, size = jnp.finfo(members.dtype), members.shape[-1]
     far = float(limits.eps) ** -0.7
@@ -131,7 +133,8 @@ def _from_threshold(members: Array, count: Any, width: Array) -> tuple[Array, Ar
     below = jnp.max(jnp.where(on_top, -jnp.inf, members), -1, keepdims=True)
 
     def newton(state: tuple[Array, Array, int]) -> tuple[Array, Array, int]:
-        # The weight that the top lacks equals that which the rest has. To the power −½ each is nearly linear.
+        # At the threshold, the ramps' slopes sum to `count`: those of the largest members fall short of 1 by
+        # as much as the others exceed 0. Raised to the power −½, both sums are nearly linear in it.
         offsets = members - state[0]
         roots = jnp.sqrt(offsets**2 + 1)
         tails, falls = _tail(jnp.where(on_top, offsets, -offsets), roots) / roots, roots**-3

@@ -1,7 +1,7 @@
 """The generalized-gradient test by sampling, which needs to know nothing of where the kinks are."""
 
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -17,16 +17,16 @@ from jaxtraj.symbolic.steep import STEEP_AT
 from jaxtraj.verdict.judge import is_feasible
 from jaxtraj.verdict.optimality import error, probes, rounding
 
-_REACH = 100  # The samples' radius and the test's tolerance, in multiples of `tol`.
-_WIDEST = 0.01  # Radius, in lengths.
-_JUMP = 10  # A change in value this many times more than the slopes explain is a jump.
+_TOL_FACTOR = 100  # The samples' radius and the test's tolerance, in multiples of `tol`.
+_LARGEST_RADIUS = 0.01  # As a fraction of each variable's length.
+_JUMP_FACTOR = 10  # A change in value this many times more than the slopes explain is a jump.
 
 
-class Verdict(NamedTuple):
-    """Whether a point is stationary; if not, a way down that is one length long; and the samples taken."""
+class Stationarity(NamedTuple):
+    """The result of `sampled_test`."""
 
     stationary: Array
-    descent: Array
+    descent: Array  # If the point is not stationary: a descent direction, scaled to the variables' lengths.
     samples: Array
 
 
@@ -34,18 +34,19 @@ def sampled_test(
     function: Callable[[Array], Array],
     problem: FlatProblem,
     x: Array,
-    due: Any,
-    variation: Any = None,
-    has_converged: Any = False,
-    cancelled: Any = 0.0,
-) -> Verdict:
+    due: bool | Array,
+    variation: Array | None = None,
+    has_converged: bool | Array = False,
+    cancelled: float | Array = 0.0,
+) -> Stationarity:
     """Test `x` as a minimum of `function` within the problem's bounds, if that is `due`.
 
     It passes if the shortest generalized gradient is small against the slopes that cancel in it, and the
     value does not jump down beside it. The slopes beyond a jump say nothing about `x`, and are left out.
 
-    A curvature excuses a small slope, but one variable's must not excuse another's. So unless the point
-    `has_converged` by the smooth test, which sees to that, each variable's own slopes must nearly cancel too.
+    The tolerance grows with the curvature, but one variable's curvature must not hide another's slope. The
+    smooth test rules that out. So unless the point `has_converged` by that test, each variable's own slopes
+    must nearly cancel too.
 
     A Lagrangian is flat along a face of minima, so the objective's slopes, `cancelled`, count too.
 
@@ -53,18 +54,20 @@ def sampled_test(
     differences.
     """
     eps, length = float(np.finfo(x.dtype).eps), problem.lengths(x)
-    tolerance = _REACH * problem.tolerances.optimality
+    tolerance = _TOL_FACTOR * problem.tolerances.optimality
     radius = jnp.maximum(tolerance, 8192 * eps)
-    value, spacing, blur = function(x), radius / 256, 0
+    value, spacing, difference_error = function(x), radius / 256, 0
     by_differences = variation is not None
-    if not by_differences:
+    if variation is None:
         variation = _variation(function, problem, x, value, jnp.sqrt(radius))
     else:
         # Where the value is large beside its changes, the samples spread until rounding hides no slope.
         spacing = jnp.maximum(spacing, 512 * eps)
-        wider = jnp.clip(jnp.nan_to_num(200 * eps * abs(value) / (variation * spacing)), 1, _WIDEST / radius)
+        wider = jnp.clip(
+            jnp.nan_to_num(200 * eps * abs(value) / (variation * spacing)), 1, _LARGEST_RADIUS / radius
+        )
         radius, spacing = radius * jnp.maximum(wider, 1), spacing * jnp.maximum(wider, 1)
-        blur = 2 * eps * abs(value) / spacing
+        difference_error = 2 * eps * abs(value) / spacing
     margin = 1.5 * spacing * length
     below, above = (
         jnp.where(length > 0, room / length, 0) for room in (x - problem.lower, problem.upper - x)
@@ -74,32 +77,35 @@ def sampled_test(
     def sample(direction: Array, steepest: Array) -> Sample:
         point = jnp.clip(x + radius * length * direction, problem.lower + margin, problem.upper - margin)
         if by_differences:
-            there, gradient, bends = _differences(function, point, spacing * length)
-            gradient, bend = gradient * length, jnp.max(bends * length)
+            there, gradient, mismatches = _differences(function, point, spacing * length)
+            gradient, mismatch = gradient * length, jnp.max(mismatches * length)
             gradient = jnp.where(
-                bend <= 4 * spacing / radius * abs(gradient).max() + 4 * blur, gradient, jnp.nan
+                mismatch <= 4 * spacing / radius * abs(gradient).max() + 4 * difference_error,
+                gradient,
+                jnp.nan,
             )
         else:
             there, gradient = jax.value_and_grad(function)(point)
             gradient = jnp.where(length > 0, gradient * length, 0)
-        explained = _JUMP * radius * jnp.maximum(abs(gradient).sum(), len(x) * steepest) + noise
+        explained = _JUMP_FACTOR * radius * jnp.maximum(abs(gradient).sum(), len(x) * steepest) + noise
         return Sample(jnp.where(abs(there - value) <= explained, gradient, jnp.nan), there - value)
 
     def is_short(hull: Hull) -> Array:
         room = jnp.minimum(jnp.where(hull.shortest > 0, below, above), 1)
         curvature = jnp.minimum(hull.steepest / radius, variation)
-        excused = jnp.minimum(
+        for_curvature = jnp.minimum(
             tolerance * curvature, jnp.where(has_converged, jnp.inf, tolerance**0.5 * hull.slopes)
         )
         return jnp.all(
-            abs(hull.shortest) * room <= tolerance * jnp.maximum(hull.steepest, cancelled) + excused + blur
+            abs(hull.shortest) * room
+            <= tolerance * jnp.maximum(hull.steepest, cancelled) + for_curvature + difference_error
         )
 
     held = (below <= radius) * 1 - (above <= radius)
     hull = shortest_in_hull(sample, x, is_short, held, due, accuracy=0.01)
-    continuous = hull.drop <= _JUMP * radius * len(x) * hull.steepest + noise
+    continuous = hull.drop <= _JUMP_FACTOR * radius * len(x) * hull.steepest + noise
     descent = jnp.nan_to_num(-hull.shortest / jnp.max(abs(hull.shortest))) * length
-    return Verdict(due & is_short(hull) & continuous, descent, hull.steps)
+    return Stationarity(due & is_short(hull) & continuous, descent, hull.steps)
 
 
 def confirmed(problem: FlatProblem, x: Array, y: Array, status: Array, due: Array) -> tuple[Array, Array]:
@@ -110,11 +116,12 @@ def confirmed(problem: FlatProblem, x: Array, y: Array, status: Array, due: Arra
     tested = due & is_feasible(problem, x, rows)
     slopes = abs(jax.grad(problem.objective)(x)) * problem.continuous_lengths(x) if problem.rows else 0 * x
     cancelled = has_converged * jnp.nan_to_num(slopes, posinf=0.0)
-    verdict = sampled_test(
+    found = sampled_test(
         lambda x: problem.lagrangian(x, y), problem, x, tested, None, has_converged, cancelled
     )
-    passed = verdict.stationary
-    return jnp.where(due, jnp.where(passed, Status.converged, Status.stalled), status), verdict.samples
+    return jnp.where(
+        due, jnp.where(found.stationary, Status.converged, Status.stalled), status
+    ), found.samples
 
 
 def confirmed_at_norms(problem: FlatProblem, x: Array, y: Array | None, status: Array) -> Array:
@@ -144,11 +151,11 @@ def _variation(
 
     A wall further off, such as that of a penalty, says nothing about `x`.
     """
-    shares = jnp.stack([jnp.full_like(near, 0.5), jnp.minimum(near, 0.5)])
-    way = np.array([[1], [-1]], x.dtype) * probes(len(x), x.dtype, 1) * problem.lengths(x)
-    values = jax.vmap(function)(problem.clip(x + shares[:, None, None] * way).reshape(4, -1))
+    step_sizes = jnp.stack([jnp.full_like(near, 0.5), jnp.minimum(near, 0.5)])
+    directions = np.array([[1], [-1]], x.dtype) * probes(len(x), x.dtype, 1) * problem.lengths(x)
+    values = jax.vmap(function)(problem.clip(x + step_sizes[:, None, None] * directions).reshape(4, -1))
     far, close = jnp.nan_to_num(abs(values - value), posinf=0.0).reshape(2, 2).max(1)
-    return jnp.minimum(far, (close + rounding(x.dtype) * abs(value)) * (shares[0] / shares[1]) ** 2)
+    return jnp.minimum(far, (close + rounding(x.dtype) * abs(value)) * (step_sizes[0] / step_sizes[1]) ** 2)
 
 
 def _differences(function: Callable[[Array], Array], x: Array, steps: Array) -> tuple[Array, Array, Array]:

@@ -1,18 +1,25 @@
-"""A problem with all its kinks smoothed, and its local models at a point."""
+"""A problem with all its kinks smoothed, and its local models at a point.
+
+A site is one array of kinks in the traced function, such as one call of `abs` or `max`. Its members are the
+values that the kink is taken of: see `symbolic.kinks.forms.Site`.
+"""
 
 from collections.abc import Callable, Sequence
-from typing import Any, NamedTuple
+from typing import NamedTuple, TypeVar
 
 import jax
 import jax.numpy as jnp
 from jax import lax
 
-from jaxtraj.base.trees import Array
+from jaxtraj.base.trees import Array, Scalar
 from jaxtraj.core.flat import FlatProblem
 from jaxtraj.nonsmooth.smoothing import Rounded, largest, rounded
 from jaxtraj.symbolic.kinks import sites
 from jaxtraj.symbolic.kinks.forms import Site, moved
 from jaxtraj.verdict.optimality import probes
+
+Part = TypeVar("Part")
+_Arguments = tuple[Array, Array | None]  # A site's `members` and `switch`.
 
 
 class Gauge(NamedTuple):
@@ -30,11 +37,16 @@ class Expansion(NamedTuple):
     kinks: Rounded
     side: Array
     weights: Array
-    curvature: tuple[Array, Array, Array, Any] | None = None  # Weights, slopes, roots and stiffness.
+    curvature: tuple[Array, Array, Array, float | Array] | None = (
+        None  # Weights, slopes, roots and stiffness.
+    )
 
 
 def _evaluate(
-    problem: FlatProblem, x: Array, parts: Sequence[Any], visit: Callable[..., Any]
+    problem: FlatProblem,
+    x: Array,
+    parts: Sequence[Part],
+    visit: Callable[[Site, Part], tuple[Array, bool | Array]],
 ) -> tuple[Array, Array]:
     """The objective and the rows, with `visit(site, part)` for each site and its entry of `parts`."""
     remaining = iter(parts)
@@ -45,30 +57,33 @@ def _evaluate(
 def gauges(problem: FlatProblem, x: Array) -> list[Gauge]:
     """Measure every site along two directions."""
 
-    def arguments(x: Array) -> tuple[list[Any], list[Any]]:
+    def arguments(x: Array) -> tuple[list[_Arguments], list[Array]]:
         found, valid = [], []
 
-        def visit(site: Site) -> tuple[Array, Any]:
+        def visit(site: Site) -> tuple[Array, bool | Array]:
             found.append((site.members, site.switch))
             valid.append(site.valid & _is_defined(site))
-            return _plainly(site), False
+            return _exact_change(site), False
 
         sites.evaluate(problem.functions, x, visit)
         return found, valid
 
     directions = probes(problem.size, x.dtype, 2) * problem.lengths(x)
-    values, along, valid = jax.linearize(arguments, x, has_aux=True)
+    values, jvp, valid = jax.linearize(arguments, x, has_aux=True)
     any_fixed = jnp.any(problem.lower == problem.upper)
-    return [_gauge(*site, any_fixed) for site in zip(values, jax.vmap(along)(directions), valid)]
+    return [_gauge(*site, any_fixed) for site in zip(values, jax.vmap(jvp)(directions), valid)]
 
 
 def _is_defined(site: Site) -> Array:
-    """Missing data and guards make kinks that are none. Only a maximum or a sort can ignore an infinity."""
+    """Which kinks have usable members, unlike those at missing data or at a guard's infinity.
+
+    Only a maximum or a sort can ignore an infinite member.
+    """
     is_group = site.count is not None and site.switch is None
     return (~jnp.isnan(site.members) if is_group else jnp.isfinite(site.members)).all(-1)
 
 
-def _plainly(site: Site) -> Array:
+def _exact_change(site: Site) -> Array:
     """A change that gives a group back its exact derivative."""
     if site.count is None or site.switch is not None:
         return jnp.zeros_like(site.members[..., 0])
@@ -76,30 +91,31 @@ def _plainly(site: Site) -> Array:
     return jnp.where(on_top, moved(site.members), 0).sum(-1)
 
 
-def _gauge(values: Any, changes: Any, valid: Any, any_fixed: Array) -> Gauge:
+def _gauge(values: _Arguments, changes: _Arguments, valid: Array, any_fixed: Array) -> Gauge:
     (members, switch), (member_changes, switch_changes) = values, changes
     scale = jnp.where(jnp.isfinite(member_changes), abs(member_changes), 0).max((0, -1))
     side = jnp.ones_like(scale) * valid
-    if switch is not None:
+    if switch is not None and switch_changes is not None:
         # A `where` is a kink, not a jump or a smooth join, if its branches meet at an angle at the switch.
-        apart, parting = (pair[..., 1] - pair[..., 0] for pair in (members, member_changes))
-        rate = (parting * switch_changes).sum(0) / (switch_changes**2).sum(0)
+        gap, gap_changes = (pair[..., 1] - pair[..., 0] for pair in (members, member_changes))
+        rate = (gap_changes * switch_changes).sum(0) / (switch_changes**2).sum(0)
         noise = 8 * jnp.finfo(members.dtype).eps * (abs(members).max(-1) + scale)
-        meet = valid & (abs(apart - rate * switch) <= abs(apart) / 4 + noise)
+        meet = valid & (abs(gap - rate * switch) <= abs(gap) / 4 + noise)
         side = jnp.where(meet, jnp.sign(rate), 0)
     return Gauge(jnp.where(scale > 0, scale, 1), side, scale > 0, any_fixed & (scale == 0))
 
 
 def smoothed(
-    problem: FlatProblem, x: Array, measured: list[Gauge], level: Any, lifted: bool = True
-) -> tuple[Any, list[Rounded]]:
+    problem: FlatProblem, x: Array, measured: list[Gauge], level: Scalar, lifted: bool = True
+) -> tuple[tuple[Array, Array], list[Rounded]]:
     """The objective and the rows with each kink smoothed over `level` times its scale, and the kinks.
 
-    This gives values only. Unless `lifted`, each kink passes its exact value on.
+    This gives values only. Smoothing raises a kink by its `excess`. Unless `lifted`, that is left out, so the
+    functions keep their exact values.
     """
     found = []
 
-    def visit(site: Site, gauge: Gauge) -> tuple[Array, Any]:
+    def visit(site: Site, gauge: Gauge) -> tuple[Array, bool | Array]:
         members = jnp.where(gauge.side[..., None] == 0, 0, gauge.side[..., None] * site.members)
         width = jnp.maximum(level * gauge.scale, jnp.finfo(x.dtype).tiny ** 0.4)
         kinks = rounded(members, site.count, width)
@@ -119,7 +135,7 @@ def expanded(
     """
     found = []
 
-    def visit(site: Site, part: tuple[Expansion, Any]) -> tuple[Array, Any]:
+    def visit(site: Site, part: tuple[Expansion, float | Array]) -> tuple[Array, bool | Array]:
         (kinks, side, weights, curvature), lift = part
         change = jnp.where(side[..., None] == 0, 0, side[..., None] * moved(site.members))
         found.append(change)

@@ -25,21 +25,22 @@ from jaxtraj.verdict import kkt, optimality, sparse_kkt
 from jaxtraj.verdict.multipliers import ActiveSet
 
 _MOST_FULL_STEPS = 40  # Newton's method is only linear at a flat minimum, such as that of x⁴.
-# Where a fine path lies along an obstacle, each step moves the end of the contact by one knot.
+# The limit on steps that end at a constraint grows with the problem, between these two. In a finely
+# discretised obstacle problem, each such step moves the end of the contact by only one grid point.
 _FEWEST_BLOCKED_STEPS, _MOST_BLOCKED_STEPS = 60, 500
 # Constraints that block a step within this factor of the first one change together, which a large problem
 # needs. That can cycle, so one that has changed often changes only if it is the first.
-_BLOCK_FACTOR, _OFTEN = 10, 3
+_BLOCK_FACTOR, _MOST_JOINT_CHANGES = 10, 3
 
 
-class Point(NamedTuple):
-    """`x` followed by `y`, and a `side` for each: -1 at its lower bound, 1 at its upper, and 0 if free."""
+class KKTPoint(NamedTuple):
+    """The unknowns of the KKT conditions, and which of them are held at a bound."""
 
-    unknowns: Array
-    side: Array
+    unknowns: Array  # `x` followed by `y`.
+    side: Array  # -1 for an unknown at its lower bound, 1 at its upper, and 0 if it is free.
 
     @classmethod
-    def of(cls, problem: FlatProblem, x: Array, y: Array, active: ActiveSet) -> "Point":
+    def of(cls, problem: FlatProblem, x: Array, y: Array, active: ActiveSet) -> "KKTPoint":
         """A method's answer, with the active set that its multipliers suggest."""
         side = jnp.where(active.at_upper, 1, jnp.where(active.at_lower | problem.is_integer, -1, 0))
         side = jnp.concatenate([side, jnp.where(active.rows, 0, -1)]).astype(np.int8)
@@ -58,14 +59,14 @@ def kkt_times(problem: FlatProblem, unknowns: Array, vector: Array) -> Array:
     return jax.jvp(lambda both: lagrangian(problem, both)[1], (unknowns,), (vector,))[1]
 
 
-def free_times(problem: FlatProblem, point: Point, vector: Array) -> Array:
+def free_times(problem: FlatProblem, point: KKTPoint, vector: Array) -> Array:
     """The product with the KKT matrix of the free unknowns."""
     is_free = point.side == 0
     return jnp.where(is_free, kkt_times(problem, point.unknowns, jnp.where(is_free, vector, 0)), 0)
 
 
 @compiled
-def solve(problem: FlatProblem, point: Point, target: Array) -> kkt.Solved:
+def solve(problem: FlatProblem, point: KKTPoint, target: Array) -> kkt.Solved:
     """Solve with the KKT matrix of the free unknowns."""
     is_free, length = point.side == 0, problem.lengths(point.unknowns[: problem.size])
     system = (lambda vector: free_times(problem, point, vector), jnp.where(is_free, target, 0), length)
@@ -85,24 +86,28 @@ def term_sizes(problem: FlatProblem, unknowns: Array) -> Array:
     return kkt.row_sizes(lambda vector: kkt_times(problem, unknowns, vector), sizes)
 
 
-class Settled(NamedTuple):
-    """An exact KKT point, if it is `valid`, and the `scale` of the last solve with its matrix."""
+class ExactPoint(NamedTuple):
+    """The result of `exact_point`."""
 
-    point: Point
-    scale: Array
-    valid: Array
+    point: KKTPoint
+    scale: Array  # The scaling of the KKT matrix in the last linear solve.
+    valid: Array  # False if no exact KKT point was found.
 
 
-class _State(NamedTuple):
-    found: Settled
+class _ActiveSetSearch(NamedTuple):
+    found: ExactPoint
     is_running: Array
     changes: Array  # How often each unknown has been held or released.
     full_steps: Array
     blocked_steps: Array
 
 
-def settled(problem: FlatProblem, start: Point, reach: Array, wanted: Array) -> Settled:
-    """The KKT point within `reach` lengths of `start`. No step is taken unless it is `wanted`."""
+def exact_point(problem: FlatProblem, start: KKTPoint, reach: Array, wanted: Array) -> ExactPoint:
+    """The exact KKT point beside `start`, by Newton's method with a changing active set.
+
+    It may lie `reach` times each variable's length away. No step is taken unless it is `wanted`, which lets
+    `vmap` skip the instances that do not need it.
+    """
     size, eps = problem.size, float(np.finfo(problem.dtype).eps)
     x = start.unknowns[:size]
     length, tol = problem.continuous_lengths(x), _tolerance(problem)
@@ -115,7 +120,7 @@ def settled(problem: FlatProblem, start: Point, reach: Array, wanted: Array) -> 
     sign = np.where(np.arange(len(lower)) < size, 1, -1).astype(x.dtype)  # `y` maximises the Lagrangian.
     most_blocked = min(_FEWEST_BLOCKED_STEPS + len(sign) // 10, _MOST_BLOCKED_STEPS)
 
-    def advance(state: _State) -> _State:
+    def advance(state: _ActiveSetSearch) -> _ActiveSetSearch:
         (unknowns, side), changes = state.found.point, state.changes
         residuals, terms = lagrangian(problem, unknowns)[1], term_sizes(problem, unknowns)
         can_leave = (side != 0) & (lower < upper)
@@ -126,7 +131,7 @@ def settled(problem: FlatProblem, start: Point, reach: Array, wanted: Array) -> 
         has_ray = (abs(solved.ray) > tol * terms * solved.scale**2).any()
         step = shift + solved.step + jnp.where(has_ray, sign * solved.ray * eps**-0.75, 0)
 
-        # What is weakly active could change sides for ever on rounding alone, so the allowance grows.
+        # A weakly active constraint could change sides for ever on rounding alone, so the allowance grows.
         noise = jnp.minimum(eps / 16 * 4**changes, tol)
         overshoot = jnp.pad(2 * margin + noise[:size] * length, (0, problem.rows))
         force, change = -side * sign * residuals, -side * sign * kkt_times(problem, unknowns, step)
@@ -138,7 +143,7 @@ def settled(problem: FlatProblem, start: Point, reach: Array, wanted: Array) -> 
         )
         first = blocks_at.min()
         is_blocked, is_first = jnp.isfinite(first), jnp.arange(len(side)) == blocks_at.argmin()
-        is_close = (blocks_at <= _BLOCK_FACTOR * first) & (changes < _OFTEN) & ~has_ray
+        is_close = (blocks_at <= _BLOCK_FACTOR * first) & (changes < _MOST_JOINT_CHANGES) & ~has_ray
         flips = is_blocked & (is_first | is_close)
         moved = jnp.clip(unknowns + jnp.minimum(first, 1) * step, lower, upper)
         side = jnp.where(flips, jnp.where(side == 0, jnp.sign(step), 0), side).astype(side.dtype)
@@ -149,23 +154,22 @@ def settled(problem: FlatProblem, start: Point, reach: Array, wanted: Array) -> 
         errors = jnp.where(side == 0, abs(residuals), jnp.where(can_leave, side * sign * residuals, 0))
         is_near = (abs(moved[:size] - x) <= reach * length).all() & jnp.isfinite(moved).all()
         can_go_on = is_near & (is_blocked | ~has_ray)
-        is_settled = can_go_on & ~is_blocked & (errors <= allowed).all()
+        is_exact = can_go_on & ~is_blocked & (errors <= allowed).all()
         full, blocked = state.full_steps + ~is_blocked, state.blocked_steps + is_blocked
-        is_running = can_go_on & ~is_settled & (full < _MOST_FULL_STEPS) & (blocked < most_blocked)
-        found = Settled(Point(moved, side), solved.scale, is_settled)
-        return _State(found, is_running, changes + flips, full, blocked)
+        is_running = can_go_on & ~is_exact & (full < _MOST_FULL_STEPS) & (blocked < most_blocked)
+        found = ExactPoint(KKTPoint(moved, side), solved.scale, is_exact)
+        return _ActiveSetSearch(found, is_running, changes + flips, full, blocked)
 
-    nothing, zero = Settled(start, jnp.ones_like(lower), jnp.array(False)), jnp.zeros((), x.dtype)
-    state = _State(nothing, wanted, jnp.zeros_like(lower), zero, zero)
+    nothing, zero = ExactPoint(start, jnp.ones_like(lower), jnp.array(False)), jnp.zeros((), x.dtype)
+    state = _ActiveSetSearch(nothing, wanted, jnp.zeros_like(lower), zero, zero)
     return lax.while_loop(lambda state: state.is_running, advance, state).found
 
 
-def is_nearly_stationary(problem: FlatProblem, point: Point) -> Array:
+def is_nearly_stationary(problem: FlatProblem, point: KKTPoint) -> Array:
     """Whether the multipliers balance the gradient of every free variable, if only roughly."""
     allowed = jnp.sqrt(_tolerance(problem)) * term_sizes(problem, point.unknowns)
-    return ((abs(lagrangian(problem, point.unknowns)[1]) <= allowed) | (point.side != 0))[
-        : problem.size
-    ].all()
+    is_balanced = (abs(lagrangian(problem, point.unknowns)[1]) <= allowed) | (point.side != 0)
+    return jnp.all(is_balanced[: problem.size])
 
 
 def _tolerance(problem: FlatProblem) -> Array:
@@ -173,6 +177,9 @@ def _tolerance(problem: FlatProblem) -> Array:
 
 
 def _crossing(value: Array, change: Array, allowance: Array) -> Array:
-    """The share of `change` that takes a positive `value` to zero. Infinity if it ends within `allowance`."""
+    """The step size at which `value + step_size * change` falls to zero: the ratio test.
+
+    It is infinite if the full step ends no more than `allowance` below zero.
+    """
     before, after = jnp.maximum(value, 0), value + change
     return jnp.where(after < -allowance, before / (before - after), jnp.inf)

@@ -17,7 +17,9 @@ from jaxtraj.core.status import Status
 from jaxtraj.verdict import probing
 from jaxtraj.verdict.optimality import is_very_low, probes
 
-_NO_GAIN = {"float32": 10, "float64": 1e3}  # So many times the effect of the least move is no gain.
+# Two values count as the same if they differ by less than this many times the change that a negligible move
+# of `x` makes.
+_MARGIN_FACTOR = {"float32": 10, "float64": 1e3}
 
 
 class Verdict(NamedTuple):
@@ -41,6 +43,8 @@ def is_feasible(problem: FlatProblem, x: Array, rows: Array) -> Array:
 
 
 def _term_sizes(problem: FlatProblem, x: Array) -> Array:
+    """About `|J| |x|`: how large the terms of each row are, which sets its rounding error."""
+
     def change(probe: Array) -> Array:
         return jnp.abs(jax.jvp(problem.values, (x,), (probe * x,))[1][1])
 
@@ -52,18 +56,25 @@ def judge(problem: FlatProblem, x: Array, claim: Array, minimises: bool = True) 
 
     Unless the method `minimises`, it may converge to a point with lower ones beside it, such as a saddle.
     """
-    xp, seen = namespace(problem, x, claim), probing.look_around(problem, x)
-    fun, violation, feasible = seen.fun, problem.violation(x, seen.rows), is_feasible(problem, x, seen.rows)
+    xp, around = namespace(problem, x, claim), probing.look_around(problem, x)
+    fun, violation, feasible = (
+        around.fun,
+        problem.violation(x, around.rows),
+        is_feasible(problem, x, around.rows),
+    )
     finite = xp.isfinite(fun) & xp.isfinite(violation) & xp.isfinite(x).all(-1)
     converged, unbounded = claim == Status.converged, claim == Status.unbounded
     gave_up = (claim == Status.stalled) | (claim == Status.max_steps) | (claim == Status.infeasible)
     # Far along a ray to infinity, rounding alone violates the rows.
-    fall = probing.fall(problem, x, seen, feasible, (feasible & gave_up) | unbounded)
-    is_noisy = seen.is_noisy | ((unbounded | fall.is_pole) & (seen.error > abs(fun) / 100))
-    # Where the least move doubles the value, one variable's curvature may have excused another's slope.
-    change = xp.nan_to_num(abs(seen.beside - fun), posinf=0.0)
+    fall = probing.fall(problem, x, around, feasible, (feasible & gave_up) | unbounded)
+    is_noisy = around.is_noisy | ((unbounded | fall.is_pole) & (around.error > abs(fun) / 100))
+    # Where a negligible move doubles the value, the curvature in one variable is huge. The optimality test
+    # allows for curvature, so it may have overlooked the slope in another variable.
+    change = xp.nan_to_num(abs(around.beside - fun), posinf=0.0)
     is_spike = change > abs(fun)
-    slides = probing.falls_along_an_axis(problem, x, seen, feasible & converged & is_spike & minimises)
+    is_still_falling = probing.falls_along_an_axis(
+        problem, x, around, feasible & converged & is_spike & minimises
+    )
     valid, ran = _is_well_stated(problem), claim != Status.not_run
     findings = [  # The first that holds decides.
         (~ran, Status.not_run),
@@ -74,8 +85,8 @@ def judge(problem: FlatProblem, x: Array, claim: Array, minimises: bool = True) 
         (is_noisy & (unbounded | (feasible & (converged | gave_up))), Status.noisy),
         (fall.is_pole, Status.unbounded),
         (unbounded & (fall.rises | ~(fall.has_run_off | is_very_low(fun))), Status.diverged),
-        (probing.is_on_a_plateau(problem, x, seen, feasible & converged), Status.plateau),
-        (slides | (feasible & (claim == Status.infeasible)), Status.stalled),
+        (probing.is_on_a_plateau(problem, x, around, feasible & converged), Status.plateau),
+        (is_still_falling | (feasible & (claim == Status.infeasible)), Status.stalled),
     ]
     status = claim
     for holds, finding in reversed(findings):
@@ -86,8 +97,10 @@ def judge(problem: FlatProblem, x: Array, claim: Array, minimises: bool = True) 
         xp.where(ran, violation, np.nan),
         ran & valid & ((feasible & finite) | (status == Status.unbounded)),
         status,
-        xp.where(has_margin, value_margin(fun) + _NO_GAIN[fun.dtype.name] * change, 0).astype(fun.dtype),
-        xp.where(finite, seen.error, 0).astype(fun.dtype),
+        xp.where(has_margin, value_margin(fun) + _MARGIN_FACTOR[fun.dtype.name] * change, 0).astype(
+            fun.dtype
+        ),
+        xp.where(finite, around.error, 0).astype(fun.dtype),
     )
 
 

@@ -4,7 +4,7 @@ This runs once in every solve. Outside a trace it is NumPy.
 """
 
 from collections.abc import Callable
-from typing import TYPE_CHECKING, Any, NamedTuple
+from typing import TYPE_CHECKING, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -19,17 +19,19 @@ from jaxtraj.core.flat import FlatProblem
 from jaxtraj.core.slopes import has_small_jacobian, jacobian_of, with_finite_slopes
 from jaxtraj.symbolic.hosted import hosted
 from jaxtraj.verdict import optimality
+from jaxtraj.verdict.optimality import finite_or_zero
 
 if TYPE_CHECKING:
     import scipy.sparse
 
 _MOST_SIGN_CORRECTIONS = 500
-_MOST_NUMBERS = 2**22  # That the passes which make a Jacobian compute at once.
-# A multiplier whose force is this many times the objective's slope may cancel another. Looking into that is
-# cheap with a dense Jacobian, and a large problem more often has such multipliers by right.
+_MOST_INTERMEDIATES = 2**22  # The most numbers that the JVPs or VJPs of one Jacobian may hold at once.
+# A multiplier times its constraint's gradient is called its force. One whose force is this many times the
+# objective's gradient may only be cancelling another. Looking into that is cheap with a dense Jacobian, and
+# in a large problem such multipliers are more often correct.
 _SUSPECT_IF_DENSE, _SUSPECT = 2, 100
-_MOST_EXCHANGES = 8
-_FEWEST_PRODUCTS, _MOST_PRODUCTS = 100, 5000
+_MOST_EXCHANGES = 8  # Changes of the active set in `_without_cancelling`.
+_FEWEST_CG_STEPS, _MOST_CG_STEPS = 100, 5000
 
 
 class ActiveSet(NamedTuple):
@@ -40,18 +42,18 @@ class ActiveSet(NamedTuple):
     at_upper: Array
 
 
-class _Point(NamedTuple):
+class _Linearisation(NamedTuple):
     """First derivatives at a point."""
 
     length: Array
     gradient: Array
     rows: Array
     sizes: Array  # How much each row changes over one length of a variable.
-    jacobian: "_Dense | _Entries | _Products"
+    jacobian: "_DenseJacobian | _SparseJacobian | _MatrixFreeJacobian"
 
 
-class _Dense(NamedTuple):
-    """The rows' Jacobian. `_Entries` and `_Products` have the same two products, for a large problem."""
+class _DenseJacobian(NamedTuple):
+    """The rows' Jacobian `J`, with the products `J v` and `Jᵀ y`. The next two classes have the same."""
 
     matrix: Array
 
@@ -62,7 +64,7 @@ class _Dense(NamedTuple):
         return (y[:, None] * self.matrix).sum(0)
 
 
-class _Entries(NamedTuple):
+class _SparseJacobian(NamedTuple):
     matrix: "scipy.sparse.csr_array"
 
     def times(self, step: Array) -> Array:
@@ -72,7 +74,7 @@ class _Entries(NamedTuple):
         return y @ self.matrix
 
 
-class _Products(NamedTuple):
+class _MatrixFreeJacobian(NamedTuple):
     problem: FlatProblem
     x: Array
 
@@ -88,15 +90,18 @@ class _Products(NamedTuple):
 def settle(
     problem: FlatProblem, x: Array, y: Array | None, compile: bool = False
 ) -> tuple[Array, Array, Array, ActiveSet]:
-    """The rows' multipliers of least norm, the gradient left for the bounds, the rows, and the active set.
+    """The multipliers to report at `x`, and the constraints that are active there.
 
-    `y` holds the method's multipliers, if it has any. A constraint is active where its multiplier, against
-    the objective's slope, is larger than its distance, against its own size. Derivatives are quicker to
-    take again if they `compile`.
+    It returns the rows' multipliers of least norm, the gradient of the Lagrangian that the bounds must
+    balance, the rows' values, and the active set. `y` holds the method's multipliers, if it has any.
+
+    A constraint is active where its multiplier, relative to the objective's gradient, is larger than its
+    distance, relative to its own size. With `compile` the derivatives are compiled, which pays if they are
+    taken again.
     """
     if y is None:
         y = estimate(problem, x) if problem.rows else np.zeros(0, x.dtype)
-    point = _measure(problem, x, y, compile)
+    point = _linearise(problem, x, y, compile)
     known = (x, y, problem.lower, problem.upper, problem.tolerances.optimality, problem.is_inequality)
     if is_traced((point, known)):
         return _settle_in_a_trace(point, *known)
@@ -113,43 +118,43 @@ def of_bounds(residual: Array, active: ActiveSet) -> tuple[Array, Array]:
     )
 
 
-def _measure(problem: FlatProblem, x: Array, y: Array, compile: bool) -> _Point:
+def _linearise(problem: FlatProblem, x: Array, y: Array, compile: bool) -> _Linearisation:
     is_sparse = sparse.is_sparse(problem.functions)
     if is_sparse and not is_traced((problem, x, y)):
-        return _measure_by_entries(problem, x, y)
+        return _linearise_sparsely(problem, x, y)
     if not problem.rows or (has_small_jacobian(problem) and not is_sparse):
-        return (_compiled_measure_densely if compile else _measure_densely)(problem, x)
-    return _Point(*_measure_by_products(problem, x), _Products(problem, x))
+        return (_compiled_linearise_densely if compile else _linearise_densely)(problem, x)
+    return _Linearisation(*_linearise_matrix_free(problem, x), _MatrixFreeJacobian(problem, x))
 
 
-def _measure_densely(problem: FlatProblem, x: Array) -> _Point:
+def _linearise_densely(problem: FlatProblem, x: Array) -> _Linearisation:
     if not problem.rows or _is_cheap(problem):
         both = jacobian_at(problem, x)
-        gradient, jacobian = both[0], _finite(both[1:])
+        gradient, jacobian = both[0], finite_or_zero(both[1:])
     else:
-        gradient, jacobian = _gradient(problem, x), _finite(_hosted_jacobian_of_rows(problem, x))
+        gradient, jacobian = _gradient(problem, x), finite_or_zero(_hosted_jacobian_of_rows(problem, x))
     length, rows = problem.continuous_lengths(x), values_at(problem, x)[1] if problem.rows else x[:0]
-    return _Point(length, gradient, rows, (abs(jacobian) * length).max(1), _Dense(jacobian))
+    return _Linearisation(length, gradient, rows, (abs(jacobian) * length).max(1), _DenseJacobian(jacobian))
 
 
-_compiled_measure_densely = compiled_for_one_use(_measure_densely)
+_compiled_linearise_densely = compiled_for_one_use(_linearise_densely)
 
 
-def _measure_by_entries(problem: FlatProblem, x: Array, y: Array) -> _Point:
+def _linearise_sparsely(problem: FlatProblem, x: Array, y: Array) -> _Linearisation:
     import scipy.sparse  # Importing it takes longer than a small solve.
 
     compression, length = sparse.require_sparse(problem.functions).compression, problem.continuous_lengths(x)
     found = sparse.derivatives(problem, compression, x, y)
-    (row, column, _), entries, sizes = compression.jacobian, _finite(found.jacobian), np.zeros_like(y)
+    (row, column, _), entries, sizes = compression.jacobian, finite_or_zero(found.jacobian), np.zeros_like(y)
     np.maximum.at(sizes, row, abs(entries) * length[column])
     matrix = scipy.sparse.csr_array((entries, (row, column)), shape=(len(y), len(x)))
-    return _Point(length, found.gradient, found.rows, sizes, _Entries(matrix))
+    return _Linearisation(length, found.gradient, found.rows, sizes, _SparseJacobian(matrix))
 
 
 @hosted
-def _measure_by_products(problem: FlatProblem, x: Array) -> tuple[Array, Array, Array, Array]:
-    length, (rows, times) = problem.continuous_lengths(x), jax.linearize(_rows_of(problem), x)
-    sizes = jnp.abs(jax.vmap(times)(optimality.probes(problem.size, x.dtype) * length)).max(0)
+def _linearise_matrix_free(problem: FlatProblem, x: Array) -> tuple[Array, Array, Array, Array]:
+    length, (rows, jvp) = problem.continuous_lengths(x), jax.linearize(_rows_of(problem), x)
+    sizes = jnp.abs(jax.vmap(jvp)(optimality.probes(problem.size, x.dtype) * length)).max(0)
     return length, _gradient(problem, x), rows, sizes
 
 
@@ -166,55 +171,65 @@ def _rows_of(problem: FlatProblem) -> Callable[[Array], Array]:
 
 def _is_cheap(problem: FlatProblem) -> bool:
     """Whether all the passes that make a Jacobian fit in memory at once."""
-    return min(problem.size, problem.rows + 1) * problem.functions.program.work() <= _MOST_NUMBERS
+    return min(problem.size, problem.rows + 1) * problem.functions.program.work() <= _MOST_INTERMEDIATES
 
 
 def jacobian_of_rows(problem: FlatProblem, x: Array) -> Array:
     """The rows' dense Jacobian, in about the memory of a few gradients."""
     if _is_cheap(problem):
         return jacobian_of(with_finite_slopes(problem), x)[1:]
-    together = max(1, _MOST_NUMBERS // problem.functions.program.work())
+    chunk_size = max(1, _MOST_INTERMEDIATES // problem.functions.program.work())
     if problem.rows <= problem.size:
-        transposed_times = jax.vjp(_rows_of(problem), x)[1]
-        return in_chunks(jax.vmap(transposed_times), together, jnp.eye(problem.rows, dtype=x.dtype))[0]
-    times = jax.linearize(_rows_of(problem), x)[1]
-    return in_chunks(jax.vmap(times), together, jnp.eye(problem.size, dtype=x.dtype)).T
+        vjp = jax.vjp(_rows_of(problem), x)[1]
+        return in_chunks(jax.vmap(vjp), chunk_size, jnp.eye(problem.rows, dtype=x.dtype))[0]
+    jvp = jax.linearize(_rows_of(problem), x)[1]
+    return in_chunks(jax.vmap(jvp), chunk_size, jnp.eye(problem.size, dtype=x.dtype)).T
 
 
 _hosted_jacobian_of_rows = hosted(jacobian_of_rows)
 
 
-def _settle(point: _Point, x: Any, y: Any, lower: Any, upper: Any, tol: Any, is_inequality: Any) -> Any:
-    """It takes no small problem, so that all those of one size share its trace."""
+def _settle(
+    point: _Linearisation,
+    x: Array,
+    y: Array,
+    lower: Array,
+    upper: Array,
+    tol: float | Array,
+    is_inequality: Array,
+) -> tuple[Array, Array, Array, ActiveSet]:
+    """The work of `settle`. It takes arrays and not the problem, so problems of one size share its trace."""
     xp, (length, gradient, rows, sizes, jacobian) = namespace(point), point
-    slope, near = xp.max(_finite(abs(gradient) * length)), 10 * xp.sqrt(tol)
+    slope, near = xp.max(finite_or_zero(abs(gradient) * length)), 10 * xp.sqrt(tol)
 
-    def holds(force: Any, distance: Any, scale: Any) -> Any:
-        share = xp.maximum(distance, optimality.rounding(x.dtype) * scale)
-        return (distance <= near * scale) & (force * scale * scale > share * slope)
+    def is_active(force: Array, distance: Array, scale: Array) -> Array:
+        gap = xp.maximum(distance, optimality.rounding(x.dtype) * scale)
+        return (distance <= near * scale) & (force * scale * scale > gap * slope)
 
-    def held_by(y: Any) -> tuple[Any, ActiveSet]:
+    def active_set_for(y: Array) -> tuple[Array, ActiveSet]:
         residual = gradient + jacobian.transposed_times(y)
-        at_upper = xp.where(length > 0, holds(-residual, upper - x, length), (x >= upper) & (residual < 0))
-        at_lower = xp.where(length > 0, holds(residual, x - lower, length), (x <= lower) & ~at_upper)
-        return residual, ActiveSet(~is_inequality | holds(y, -rows, sizes), at_lower, at_upper)
+        at_upper = xp.where(
+            length > 0, is_active(-residual, upper - x, length), (x >= upper) & (residual < 0)
+        )
+        at_lower = xp.where(length > 0, is_active(residual, x - lower, length), (x <= lower) & ~at_upper)
+        return residual, ActiveSet(~is_inequality | is_active(y, -rows, sizes), at_lower, at_upper)
 
-    residual, active = held_by(y)
+    residual, active = active_set_for(y)
     if len(y):
-        least = slope * (_SUSPECT_IF_DENSE if isinstance(jacobian, _Dense) else _SUSPECT)
+        threshold = slope * (_SUSPECT_IF_DENSE if isinstance(jacobian, _DenseJacobian) else _SUSPECT)
         forces = abs(y) * sizes * active.rows
         on_bounds = abs(residual) * length * (active.at_lower | active.at_upper)
-        # Only a barrier drives multipliers up. And those of a long chain are large by right, so the suspects
-        # are those that stand out among them.
+        # Only the barrier term of an inequality or a bound drives multipliers up. A long chain of equalities
+        # has large multipliers that are correct, so the suspects are those that stand out among them.
         barrier = xp.maximum((forces * is_inequality).max(), on_bounds.max())
-        suspects = (barrier > least) & (forces > xp.sqrt(xp.minimum(barrier, forces.max()) * slope))
+        suspects = (barrier > threshold) & (forces > xp.sqrt(xp.minimum(barrier, forces.max()) * slope))
         if xp is jnp or suspects.any():
             y = _without_cancelling(point, y, residual, active, suspects, is_inequality)
-            residual, active = held_by(y)
+            residual, active = active_set_for(y)
     y = xp.where(active.rows | (-rows <= near * sizes), y, 0)
-    if isinstance(jacobian, _Dense) and len(y) > 1:
+    if isinstance(jacobian, _DenseJacobian) and len(y) > 1:
         used = active.rows
-        least = _least_norm(_finite(jacobian.matrix * length * used[:, None]), y * used, is_inequality)
+        least = _least_norm(finite_or_zero(jacobian.matrix * length * used[:, None]), y * used, is_inequality)
         y, active = xp.where(used, least, y), active._replace(rows=used & (~is_inequality | (least > 0)))
     return y, residual, rows, active
 
@@ -222,8 +237,19 @@ def _settle(point: _Point, x: Any, y: Any, lower: Any, upper: Any, tol: Any, is_
 _settle_in_a_trace = compiled(_settle)
 
 
+class _Exchange(NamedTuple):
+    """The state of the active-set loop in `_without_cancelling`."""
+
+    forces: Array
+    residual: Array
+    rows_used: Array
+    bounds_used: Array  # A bound that is used absorbs the residual in its variable.
+    goes_on: Array | np.bool_
+    steps: int
+
+
 def _without_cancelling(
-    point: _Point, y: Array, residual: Array, active: ActiveSet, suspects: Array, is_inequality: Array
+    point: _Linearisation, y: Array, residual: Array, active: ActiveSet, suspects: Array, is_inequality: Array
 ) -> Array:
     """`y`, with the `suspects` found again from zero, if smaller ones balance the gradient as well.
 
@@ -231,71 +257,86 @@ def _without_cancelling(
     infinity, and they cancel. This is a least-squares problem with signs, which needs only products.
     """
     xp, (length, gradient, _, sizes, jacobian) = namespace(point, y), point
-    side, slope = active.at_lower * 1 - active.at_upper * 1, _finite(abs(gradient) * length).max()
+    side, slope = active.at_lower * 1 - active.at_upper * 1, finite_or_zero(abs(gradient) * length).max()
     kept, unit = xp.where(suspects, 0, y), suspects / (sizes + (sizes == 0))
     largest = (abs(y) * sizes * suspects).max()
-    most = xp.clip(xp.sqrt(largest / slope), _FEWEST_PRODUCTS, _MOST_PRODUCTS)  # The worse, the more effort.
+    max_steps = xp.clip(
+        xp.sqrt(largest / slope), _FEWEST_CG_STEPS, _MOST_CG_STEPS
+    )  # Ill-conditioning needs more.
     noise = optimality.rounding(y.dtype) ** 0.7 * slope
     target = -(gradient + jacobian.transposed_times(kept)) * length
 
     def times(forces: Array) -> Array:
         return jacobian.transposed_times(forces * unit) * length
 
-    def transposed_times(left: Array) -> Array:
-        return jacobian.times(left * length) * unit
+    def transposed_times(misfit: Array) -> Array:
+        return jacobian.times(misfit * length) * unit
 
-    def exchange(state: Any) -> Any:
-        """Solve with the rows `used` and the bounds that `absorb`, and change those of the wrong sign."""
-        _, _, used, absorbs, _, count = state
+    def exchange(state: _Exchange) -> _Exchange:
+        """Solve with the rows and bounds in use, then drop those of the wrong sign and add useful ones."""
+        used, absorbs = state.rows_used, state.bounds_used
         found, is_solved = _least_squares(
-            lambda v: times(v) * ~absorbs, lambda v: transposed_times(v) * used, target * ~absorbs, most
+            lambda v: times(v) * ~absorbs, lambda v: transposed_times(v) * used, target * ~absorbs, max_steps
         )
-        left = times(found) - target
-        absorbing = side * left > noise
+        misfit = times(found) - target
+        absorbing = side * misfit > noise
         using = suspects & (
-            ~is_inequality | xp.where(used, found >= -noise, transposed_times(left * ~absorbs) < -noise)
+            ~is_inequality | xp.where(used, found >= -noise, transposed_times(misfit * ~absorbs) < -noise)
         )
         goes_on = is_solved & ((using != used).any() | (absorbing != absorbs).any())
-        return found, left * ~absorbing, using, absorbing, goes_on, count + 1
+        return _Exchange(found, misfit * ~absorbing, using, absorbing, goes_on, state.steps + 1)
 
-    found, left, *_ = while_loop(
-        lambda state: state[4] & (state[5] < _MOST_EXCHANGES),
+    found, misfit, *_ = while_loop(
+        lambda state: state.goes_on & (state.steps < _MOST_EXCHANGES),
         exchange,
-        (xp.zeros_like(y), xp.zeros_like(target), suspects, side != 0, suspects.any(), 0),
+        _Exchange(xp.zeros_like(y), xp.zeros_like(target), suspects, side != 0, suspects.any(), 0),
     )
     before = xp.linalg.norm(xp.where(side == 0, residual * length, 0))
-    is_better = (xp.linalg.norm(left) <= before + noise) & (2 * abs(found).max() < largest)
+    is_better = (xp.linalg.norm(misfit) <= before + noise) & (2 * abs(found).max() < largest)
     is_better &= ((found >= -noise) | ~is_inequality).all()
     found = xp.where(is_inequality, xp.maximum(found, 0), found)
     return xp.where(is_better, kept + found * unit, y).astype(y.dtype)
 
 
+class _NormalCG(NamedTuple):
+    solution: Array
+    residual: Array
+    direction: Array
+    square: Array  # The squared norm of the normal equations' residual.
+    steps: int
+
+
 def _least_squares(
-    times: Callable[[Array], Array], transposed_times: Callable[[Array], Array], target: Array, most: Array
+    times: Callable[[Array], Array],
+    transposed_times: Callable[[Array], Array],
+    target: Array,
+    max_steps: Array,
 ) -> tuple[Array, Array]:
     """The shortest solution, by conjugate gradients on the normal equations, and whether they converged."""
-    slope = transposed_times(target)
+    gradient = transposed_times(target)
     enough = optimality.rounding(target.dtype) ** 2 * (target**2).sum()
 
-    def step(state: Any) -> Any:
-        solution, left, direction, square, count = state
+    def step(state: _NormalCG) -> _NormalCG:
+        solution, residual, direction, square, count = state
         change = times(direction)
-        size = square / (change**2).sum()
-        left = left - size * change
-        slope = transposed_times(left)
-        new = (slope**2).sum()
-        return solution + size * direction, left, slope + new / square * direction, new, count + 1
+        step_size = square / (change**2).sum()
+        residual = residual - step_size * change
+        gradient = transposed_times(residual)
+        new = (gradient**2).sum()
+        return _NormalCG(
+            solution + step_size * direction, residual, gradient + new / square * direction, new, count + 1
+        )
 
     state = while_loop(
-        lambda state: (state[3] > enough) & (state[4] < most),
+        lambda state: (state.square > enough) & (state.steps < max_steps),
         step,
-        (0 * slope, target, slope, (slope**2).sum(), 0),
+        _NormalCG(0 * gradient, target, gradient, (gradient**2).sum(), 0),
     )
-    return state[0], state[3] <= enough
+    return state.solution, state.square <= enough
 
 
-def null_part(jacobian: Any) -> Callable[[Any], Any]:
-    """The orthogonal projection onto the multipliers that the transposed Jacobian does not see."""
+def null_part(jacobian: Array) -> Callable[[Array], Array]:
+    """The orthogonal projection onto the null space of `Jᵀ`: what dependent rows leave open in `y`."""
     xp, rounding = namespace(jacobian), optimality.rounding(jacobian.dtype)
     # Dependence is judged on rows of one size, but the norm is taken in the user's units.
     normalised = jacobian / _row_sizes(jacobian)[:, None]
@@ -306,24 +347,24 @@ def null_part(jacobian: Any) -> Callable[[Any], Any]:
     return lambda y: dependent * (y - (span * (inverse * y).sum(1)).sum(1))
 
 
-def _least_norm(jacobian: Any, y: Any, is_inequality: Any) -> Any:
+def _least_norm(jacobian: Array, y: Array, is_inequality: Array) -> Array:
     """The shortest multipliers with the same `Jᵀ y` and the right signs, by Hildreth's method."""
     xp, project = namespace(jacobian, y), null_part(jacobian)
     sizes, rounding = _row_sizes(jacobian), optimality.rounding(y.dtype)
     noise = rounding * xp.max(abs(y) * sizes)
 
-    def faults(least: Any, lifts: Any) -> Any:
-        return xp.where(lifts > 0, abs(least), -least) * sizes * is_inequality
+    def sign_errors(least: Array, duals: Array) -> Array:
+        return xp.where(duals > 0, abs(least), -least) * sizes * is_inequality
 
-    def correct_the_worst(state: Any) -> Any:
-        least, lifts, count = state
-        row = xp.arange(len(y)) == xp.argmax(faults(least, lifts))
+    def correct_the_worst(state: tuple[Array, Array, int]) -> tuple[Array, Array, int]:
+        least, duals, count = state
+        row = xp.arange(len(y)) == xp.argmax(sign_errors(least, duals))
         direction = project(row.astype(y.dtype))
-        lift = xp.maximum(-(least * row).sum() / (direction * row).sum(), -(lifts * row).sum())
-        return least + lift * direction, lifts + lift * row, count + 1
+        step_size = xp.maximum(-(least * row).sum() / (direction * row).sum(), -(duals * row).sum())
+        return least + step_size * direction, duals + step_size * row, count + 1
 
-    def unfinished(state: Any) -> Any:
-        return (faults(*state[:2]).max() > noise) & (state[2] < _MOST_SIGN_CORRECTIONS)
+    def unfinished(state: tuple[Array, Array, int]) -> Array:
+        return (sign_errors(*state[:2]).max() > noise) & (state[2] < _MOST_SIGN_CORRECTIONS)
 
     state = while_loop(unfinished, correct_the_worst, (y - project(y), xp.zeros_like(y), 0))
     least = xp.where(is_inequality & (state[0] != y) & (state[0] * sizes <= noise), 0, state[0])
@@ -337,16 +378,16 @@ def estimate(problem: FlatProblem, x: Array) -> Array:
     """Multipliers for a method that has none: those of least residual, on the rows that are nearly active."""
     if not has_small_jacobian(problem):
         return jnp.zeros(problem.rows, x.dtype)
-    length, gradient, values, _, dense = _measure_densely(problem, x)
-    assert isinstance(dense, _Dense)
-    gradient, scaled = _finite(gradient * length), _finite(dense.matrix * length)
+    length, gradient, values, _, dense = _linearise_densely(problem, x)
+    assert isinstance(dense, _DenseJacobian)
+    gradient, scaled = finite_or_zero(gradient * length), finite_or_zero(dense.matrix * length)
     sizes, near = _row_sizes(scaled), jnp.sqrt(problem.tolerances.optimality) / 10
     jacobian, noise = scaled / sizes[:, None], optimality.rounding(x.dtype) * jnp.max(jnp.abs(gradient))
     side = (x - problem.lower <= near * length) * 1 - (problem.upper - x <= near * length)
     candidates = jnp.concatenate([~problem.is_inequality | (values > -near * sizes), side != 0])
     signed = np.concatenate([problem.is_inequality, np.ones(problem.size, bool)])
 
-    def exchange(state: Any) -> Any:
+    def exchange(state: tuple[Array, Array, bool | Array, int]) -> tuple[Array, Array, bool | Array, int]:
         """Drop the constraint with the most negative multiplier, or else take back the most useful one."""
         used, _, _, count = state
         rows, held = jnp.split(used, [problem.rows])
@@ -365,11 +406,6 @@ def estimate(problem: FlatProblem, x: Array) -> Array:
     return jnp.where(problem.is_inequality, jnp.maximum(y, 0), y) / sizes
 
 
-def _row_sizes(jacobian: Any) -> Any:
+def _row_sizes(jacobian: Array) -> Array:
     sizes = abs(jacobian).max(1)
     return sizes + (sizes == 0)
-
-
-def _finite(array: Any) -> Any:
-    xp = namespace(array)
-    return xp.where(xp.isfinite(array), array, 0)

@@ -12,30 +12,33 @@ variable. A point passes when, with an allowance for rounding,
 
 Everything is measured at the point, so neither a far start nor a wide box loosens the test.
 
-The functions without a problem argument take lanes on further axes.
+A variable's "length" is its natural scale, `FlatProblem.lengths`. The functions without a problem argument
+take lanes on further axes.
 """
 
 import functools
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
+from numpy.typing import DTypeLike
 
 from jaxtraj.backend.kernels import once
 from jaxtraj.backend.vectors import most, total
 from jaxtraj.base.trees import Array, namespace
 from jaxtraj.core.flat import FlatProblem
-from jaxtraj.core.flat import lengths as lengths  # Release 0.1 had it here.
 
-# The shares of the variation that count where the value is 0.
+# Where the value is 0, the tolerances on the gradient and on complementarity use these fractions of the
+# variation.
 _LEAST_FOR_SLOPES, _LEAST_FOR_GAPS = 1e-2, 1e-3
-_FAR_AND_FARTHER = {"float32": (1e12, 1e15), "float64": (1e20, 1e40)}  # In reaches.
+# Distances that suggest an unbounded problem, in multiples of `FlatProblem.reach`.
+_FAR_AND_FARTHER = {"float32": (1e12, 1e15), "float64": (1e20, 1e40)}
 _VERY_LOW = {"float32": -1e30, "float64": -1e100}
 
 
 @functools.lru_cache(maxsize=64)
-def probes(size: int, dtype: Any, count: int = 3) -> np.ndarray:
+def probes(size: int, dtype: DTypeLike, count: int = 3) -> np.ndarray:
     """Fixed directions of no special structure, with entries near ±1, to estimate a matrix's row sizes."""
     generator = np.random.default_rng(0)
     return (generator.choice([-1, 1], (count, size)) * generator.uniform(0.5, 1.5, (count, size))).astype(
@@ -43,9 +46,15 @@ def probes(size: int, dtype: Any, count: int = 3) -> np.ndarray:
     )
 
 
-def rounding(dtype: Any) -> float:
+def rounding(dtype: DTypeLike) -> float:
     """The relative error allowed for a quantity that is summed from rounded terms."""
     return float(np.finfo(dtype).eps) * (8 if dtype == np.float32 else 64)
+
+
+def finite_or_zero(values: Array) -> Array:
+    """The values, with 0 for NaN and infinity."""
+    xp = namespace(values)
+    return xp.where(xp.isfinite(values), values, 0)
 
 
 class Slopes(NamedTuple):
@@ -64,9 +73,9 @@ def variation(length: Array, slopes: Slopes) -> Array:
 
 
 def residual_tolerance(
-    x: Array, length: Array, slopes: Slopes, size: Array, tol: Any, fun: Any = 0.0
+    x: Array, length: Array, slopes: Slopes, size: Array, tol: float | Array, fun: float | Array = 0.0
 ) -> Array:
-    """The most that `length` times each slope of the Lagrangian may be, at variation `size`."""
+    """The tolerance on `length` times each component of `∇L`. `size` is the `variation`."""
     xp, slope, terms = namespace(x, size), abs(slopes.gradient) * length, slopes.terms * length
     steepest = most(slope)
     # Huge multipliers that cancel must not loosen the test, so they count up to the objective's slope.
@@ -74,23 +83,23 @@ def residual_tolerance(
     # Beside a pole the curvature dwarfs the slope too, but the value is negative and about to fall much more.
     at_pole = (fun < 0) & (size > 1e3 * steepest) & (steepest / size * steepest > -1e-4 * fun)
     noise = terms + slopes.curvature * xp.maximum(abs(x), 0.01 * length)
-    share = xp.minimum(xp.maximum(xp.sqrt(abs(fun) / size), _LEAST_FOR_SLOPES), 1)
-    whole, of_noise = once(
-        xp.where(at_pole, 0, tol * share * size), ~at_pole * x.dtype.type(rounding(x.dtype))
+    fraction = xp.minimum(xp.maximum(xp.sqrt(abs(fun) / size), _LEAST_FOR_SLOPES), 1)
+    of_variation, of_noise = once(
+        xp.where(at_pole, 0, tol * fraction * size), ~at_pole * x.dtype.type(rounding(x.dtype))
     )
-    return tol * cancelling + whole + of_noise * noise
+    return tol * cancelling + of_variation + of_noise * noise
 
 
-def own_tolerance(slopes: Slopes, tol: Any) -> Array:
-    """The most that each slope of the Lagrangian may be, beside that variable's own terms."""
+def own_tolerance(slopes: Slopes, tol: float | Array) -> Array:
+    """The tolerance on each component of `∇L`, relative to that variable's own terms alone."""
     return namespace(tol).sqrt(tol) * (abs(slopes.gradient) + slopes.terms + slopes.curvature)
 
 
-def gap_tolerance(fun: Array, size: Array, tol: Any, usual: Array | None = None) -> Array:
-    """The most that a multiplier times its row may be, before rounding. `size` is the variation.
+def gap_tolerance(fun: Array, size: Array, tol: float | Array, usual: Array | None = None) -> Array:
+    """The tolerance on complementarity: a multiplier times its row. `size` is the `variation`.
 
-    Where the value is zero, a share of the variation counts: of the `usual` one, if a steep spot may inflate
-    it.
+    Where the value is near zero, a fraction of the variation takes its place. Give the `usual` variation for
+    that if a steep spot may have inflated `size`.
     """
     xp = namespace(fun, size)
     return tol * xp.minimum(size, xp.maximum(abs(fun), _LEAST_FOR_GAPS * (size if usual is None else usual)))
@@ -106,40 +115,46 @@ def error(problem: FlatProblem, x: Array, multipliers: Array | None = None) -> A
     y = jnp.zeros(problem.rows, x.dtype) if multipliers is None else multipliers
     y = jnp.where(problem.is_inequality, jnp.maximum(y, 0), y)
     length = problem.continuous_lengths(x)
-    (fun, rows), pull_back = jax.vjp(problem.values, x)
+    (fun, rows), vjp = jax.vjp(problem.values, x)
 
     def masked(vector: Array) -> Array:
         return jnp.where(length > 0, vector, 0)
 
-    def along(probe: Any) -> tuple[Array, Array]:
+    def jvp_along(probe: Array) -> tuple[Array, Array]:
         def slope_and_rows(x: Array) -> tuple[Array, Array]:
             return jax.grad(problem.lagrangian)(x, y), problem.values(x)[1]
 
         return jax.jvp(slope_and_rows, (x,), (probe * length,))[1]
 
-    gradient = masked(pull_back((jnp.ones_like(fun), jnp.zeros_like(y)))[0])
-    pull = masked(pull_back((jnp.zeros_like(fun), y))[0]) if problem.rows else jnp.zeros_like(x)
-    changes = jax.vmap(along)(probes(problem.size, x.dtype, 2))
+    gradient = masked(vjp((jnp.ones_like(fun), jnp.zeros_like(y)))[0])
+    of_rows = masked(vjp((jnp.zeros_like(fun), y))[0]) if problem.rows else jnp.zeros_like(x)
+    changes = jax.vmap(jvp_along)(probes(problem.size, x.dtype, 2))
     curvature, row_sizes = (jnp.abs(jnp.nan_to_num(c, posinf=0.0, neginf=0.0)).max(0) for c in changes)
-    slopes = Slopes(gradient, jnp.abs(pull), masked(curvature))
+    slopes = Slopes(gradient, jnp.abs(of_rows), masked(curvature))
     size, tol, noise = variation(length, slopes), problem.tolerances.optimality, rounding(x.dtype)
     gap = gap_tolerance(fun, size, tol)
-    residual = gradient + pull
+    # Each variable may pass as a free one, or as one that a bound holds with the residual as its multiplier.
+    residual = gradient + of_rows
     distance = jnp.maximum(
         jnp.where(residual > 0, x - problem.lower, problem.upper - x) - noise * jnp.abs(x), 0
     )
     as_free = jnp.abs(residual) * length / residual_tolerance(x, length, slopes, size, tol, fun)
-    own = jnp.minimum(jnp.abs(gradient), jnp.abs(residual))  # A row's pull is too roughly known to count.
+    own = jnp.minimum(jnp.abs(gradient), jnp.abs(residual))  # `Jᵀy` is too inexact to count against it.
     as_free = jnp.maximum(as_free, jnp.where(own > 0, own / own_tolerance(slopes, tol), 0))
     as_held = jnp.abs(residual) * distance / gap
     is_held = (distance == 0) & ~jnp.isnan(residual)  # An infinite slope has a side, but NaN has none.
     variables = jnp.max(jnp.where((residual == 0) | is_held, 0, jnp.minimum(as_free, as_held)))
-    slackness = jnp.max(jnp.abs(y) * (jnp.abs(rows) - noise * row_sizes) / gap, initial=0)
-    return jnp.nan_to_num(jnp.maximum(variables, slackness), nan=jnp.inf)
+    complementarity = jnp.max(jnp.abs(y) * (jnp.abs(rows) - noise * row_sizes) / gap, initial=0)
+    return jnp.nan_to_num(jnp.maximum(variables, complementarity), nan=jnp.inf)
 
 
 def has_escaped(
-    x: Array, fun: Array, lower: Any, upper: Any, gradient: Array | None = None, reach: Any = 1.0
+    x: Array,
+    fun: Array,
+    lower: Array,
+    upper: Array,
+    gradient: Array | None = None,
+    reach: float | Array = 1.0,
 ) -> Array:
     """Whether a descent has gone so far, through an open side or in value, that it may be unbounded.
 

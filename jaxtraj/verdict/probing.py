@@ -20,16 +20,19 @@ from jaxtraj.symbolic.kinks.sites import survey
 from jaxtraj.symbolic.opaque.parts import calls, takes_differences
 from jaxtraj.symbolic.operations import has_own_slopes, is_elementary, is_piecewise_rational
 from jaxtraj.symbolic.rounding_error import rounding_error
-from jaxtraj.verdict.optimality import probes, rounding
+from jaxtraj.verdict.optimality import finite_or_zero, probes, rounding
 
-Found = TypeVar("Found")
+Finding = TypeVar("Finding")
 
 
 class _Distances(NamedTuple):
-    spacing: float  # Of the table that measures noise. No smooth function bends over so short a step.
-    least: float  # A point so near counts as the same.
-    near: float  # The table lies this far off, clear of any kink or pole at the point itself.
-    to_a_pole: tuple[float, ...]  # A well that is narrower than the last cannot be told from a pole.
+    # Between the points of the difference table. No smooth function bends over so short a step.
+    spacing: float
+    least: float  # A negligible move: a point so near counts as the same.
+    near: float  # The difference table lies this far off, clear of any kink or pole at the point itself.
+    # The distances at which a pole is approached. A well that is narrower than the last cannot be told from a
+    # pole.
+    to_a_pole: tuple[float, ...]
     stride: float  # The factor from one point to the next, along a ray to infinity.
 
 
@@ -37,14 +40,18 @@ _DISTANCES = {
     "float32": _Distances(1e-5, 1e-5, 1e-3, (1e-2, 1e-3, 1e-4, 1e-5), 1e2),
     "float64": _Distances(1e-12, 1e-9, 1e-5, (1e-5, 1e-7, 1e-9, 1e-11), 2e5),
 }
-_WIDE = 0.1  # The change in a value over this distance is its size, if the value itself is near zero.
-_MOST_NOISE = 0.01  # Of that size, where slopes are exact.
-_LOST = 1e3  # A term that rounding has swallowed may be so many times its change over one length.
+# The change in a value over this distance is taken as its size, if the value itself is near zero.
+_WIDE = 0.1
+_MOST_NOISE = 0.01  # The noise that is tolerated, as a fraction of that size, where gradients are exact.
+# A term that rounding has swallowed is taken to be this many times its change over one length.
+_SWALLOWED_FACTOR = 1e3
 _TOUCHING = 1e-8  # A point this near a bound is as good as on it.
-_RUN_OFF = 1e4  # Times its reach: a variable that has gone so far through an open side is followed further.
-_MOST_AXES = 200  # Variables that are moved one by one.
+# A variable has run off towards infinity once it is this many times its `reach` out, on a side with no bound.
+_RUN_OFF = 1e4
+# `falls_along_an_axis` moves each variable alone, so it is skipped with more than this many.
+_MOST_AXES = 200
 _SCANNED = (1e-5, 1e4)  # The distances between which the edge of a flat region is looked for, ...
-_SECONDS_A_SCAN = 0.02  # ... as finely as this allows. A black box gets the fewest calls.
+_SECONDS_PER_SCAN = 0.02  # ... as finely as this allows. A black box gets the fewest calls.
 
 
 class Surroundings(NamedTuple):
@@ -52,12 +59,12 @@ class Surroundings(NamedTuple):
 
     fun: Array
     rows: Array
-    beside: Array  # The value after the least move.
+    beside: Array  # The value after a negligible move.
     on_bounds: Array  # The value with the point put on the bounds that it touches; 0 if that is infeasible.
     error: Array  # How much of `fun` may be noise or rounding.
     is_noisy: Array  # Whether that, or the noise of an active row, hides any minimum.
     is_flat: Array  # For each variable: whether it has no slope, in the objective or in an active row.
-    is_nearly_flat: Array  # Or none that changes the value by more than rounding.
+    is_nearly_flat: Array  # Likewise, counting a slope that changes the value only by rounding as none.
 
 
 def look_around(problem: FlatProblem, x: Array) -> Surroundings:
@@ -67,6 +74,8 @@ def look_around(problem: FlatProblem, x: Array) -> Surroundings:
     The value is then smooth, but does not follow its own slope, over a tiny step or over a longer one.
     """
     xp, program, limits = namespace(problem, x), problem.functions.program, np.finfo(x.dtype)
+    # `points` holds the point put on its bounds, the point itself, three points along one direction, and then
+    # the seven of the difference table.
     (spacing, least, near, *_), direction = _DISTANCES[x.dtype.name], once(_inwards(problem, x))
     steps = np.array([0, least, 2 * near, _WIDE, *(near + spacing * np.arange(-3, 4))], x.dtype)
     points = xp.concatenate([once(_on_bounds(problem, x))[None], x + steps[:, None, None] * direction])
@@ -74,20 +83,22 @@ def look_around(problem: FlatProblem, x: Array) -> Surroundings:
     (on_bounds, fun, beside, beyond, far_off), table = objective[:5], objective[5:]
     tolerance, by_differences = problem.tolerances.feasibility, takes_differences(program)
     noise, size = _noise_and_size(table, far_off)
-    is_active = ~problem.is_inequality | (rows[1] >= -10 * _finite(abs(rows[3] - rows[1])) - tolerance)
+    is_active = ~problem.is_inequality | (rows[1] >= -10 * finite_or_zero(abs(rows[3] - rows[1])) - tolerance)
 
     error, is_flat, is_nearly_flat = 10 * noise, xp.zeros(x.shape, bool), xp.zeros(x.shape, bool)
     if not is_piecewise_rational(program):
         weights = xp.where(is_active, probes(problem.rows, x.dtype, 1), 0)
         gradient, of_rows = gradients_at(problem, points[8], weights)  # In the middle of the table.
-        slope, blur = (gradient * direction).sum(-1), error + rounding(x.dtype) * abs(table[3])
-        over_a_tiny_step = _misfit(table[::3], slope, 3 * spacing, blur)
-        over_a_longer_one = _misfit(xp.stack([fun, table[3], beyond]), slope, near, blur)
-        misfit = _finite(xp.minimum(over_a_tiny_step, over_a_longer_one)) * (not has_own_slopes(program))
-        error += (misfit > xp.maximum(abs(slope) / 2, _MOST_NOISE * size)) * _LOST * misfit
-        if not is_elementary(program):  # The others are spared the tracing.
+        slope, uncertainty = (gradient * direction).sum(-1), error + rounding(x.dtype) * abs(table[3])
+        over_a_tiny_step = _misfit(table[::3], slope, 3 * spacing, uncertainty)
+        over_a_longer_one = _misfit(xp.stack([fun, table[3], beyond]), slope, near, uncertainty)
+        misfit = finite_or_zero(xp.minimum(over_a_tiny_step, over_a_longer_one)) * (
+            not has_own_slopes(program)
+        )
+        error += (misfit > xp.maximum(abs(slope) / 2, _MOST_NOISE * size)) * _SWALLOWED_FACTOR * misfit
+        if not is_elementary(program):  # Elementary programs skip this, which needs a trace.
             # Huge terms that cancel may be off by the same amount at every point of the table.
-            at_x, further = _finite(at_points(_rounding_error, problem, points[1:5:3], 64))
+            at_x, further = finite_or_zero(at_points(_rounding_error, problem, points[1:5:3], 64))
             error, size = error + 10 * at_x, xp.maximum(size - 10 * further, xp.minimum(size, abs(table[3])))
         change, underflow = abs(gradient * direction), limits.tiny**0.75
         is_nearly_flat = (
@@ -96,9 +107,9 @@ def look_around(problem: FlatProblem, x: Array) -> Surroundings:
         is_flat = is_nearly_flat & (by_differences | (change <= underflow))
 
     # The table may lie outside a narrow well, whose own depth is then its size.
-    jump = _finite(abs(beside - fun))
-    size += xp.where(jump < abs(fun) / 2, _finite(abs(fun)), 0)
-    allowed = 4 * limits.eps ** (2 / 3) if by_differences else _MOST_NOISE  # A quotient magnifies noise.
+    jump = finite_or_zero(abs(beside - fun))
+    size += xp.where(jump < abs(fun) / 2, finite_or_zero(abs(fun)), 0)
+    allowed = 4 * limits.eps ** (2 / 3) if by_differences else _MOST_NOISE  # Differences magnify noise.
     is_noisy = (noise > allowed * size) | (error > 10 * _MOST_NOISE * size)
     if calls(program) or not is_elementary(program):  # In other rows, the noise is that of their terms.
         row_noise, row_size = _noise_and_size(rows[5:], rows[4])
@@ -114,47 +125,55 @@ def _rounding_error(problem: FlatProblem, x: Array) -> Array:
 
 
 def _noise_and_size(table: Array, far: Array) -> tuple[Array, Array]:
-    """A third difference of independent errors has 20 times their variance."""
+    """The standard deviation of the noise in a difference table, and the size of the value.
+
+    A third difference of independent errors has 20 times their variance.
+    """
     noise = abs(namespace(table).diff(table, 3, axis=0)).mean(0) / math.sqrt(20)
-    size = _finite(abs(table[3])) + _finite(abs(far - table[3]))
-    return _finite(noise), size + np.finfo(far.dtype).tiny ** 0.75
+    size = finite_or_zero(abs(table[3])) + finite_or_zero(abs(far - table[3]))
+    return finite_or_zero(noise), size + np.finfo(far.dtype).tiny ** 0.75
 
 
-def _misfit(values: Array, slope: Array, step: float, blur: Array) -> Array:
+def _misfit(values: Array, slope: Array, step: float, uncertainty: Array) -> Array:
     """How far the slope at the middle of three points lies outside the slopes of their two secants."""
     xp, changes = namespace(values, slope), values[1:] - values[:-1]
     outside = xp.maximum(changes.min(0) - slope * step, slope * step - changes.max(0))
-    return xp.maximum(outside - blur, 0) / step
+    return xp.maximum(outside - uncertainty, 0) / step
 
 
 class Fall(NamedTuple):
-    """How the value falls towards infinity, for a point that has run off; and else towards the point."""
+    """How the value behaves further out, for a point that has run off; and else close to the point."""
 
-    has_run_off: Array
-    levels_out: Array
-    rises: Array
-    is_pole: Array
+    has_run_off: Array  # Whether a variable has gone far out on a side with no bound.
+    levels_out: Array  # If so: whether the value tends to a finite limit further out.
+    rises: Array  # If so: whether it rises again.
+    is_pole: Array  # If not: whether the value falls without limit towards the point.
 
 
 def fall(problem: FlatProblem, x: Array, seen: Surroundings, feasible: Array, unfinished: Array) -> Fall:
-    """Follow the value in geometric steps. Towards a finite limit the falls shrink, and else they do not."""
+    """Tell an unbounded problem from one whose value only levels out, by steps in geometric progression.
+
+    Towards a finite limit the decreases from step to step shrink. Towards minus infinity they do not.
+    """
     xp, far = namespace(problem, x, feasible), _RUN_OFF * problem.reach
-    gone = ((x > far) & (problem.upper == np.inf)) | ((x < -far) & (problem.lower == -np.inf))
+    is_far_out = ((x > far) & (problem.upper == np.inf)) | ((x < -far) & (problem.lower == -np.inf))
     due = unfinished | (feasible & ~xp.isfinite(seen.on_bounds))
-    test = functools.partial(_fall, problem, x, seen, gone & unfinished[:, None])
+    test = functools.partial(_fall, problem, x, seen, is_far_out & unfinished[:, None])
     return _if_any(due, test, Fall(due, due, due, due))
 
 
-def _fall(problem: FlatProblem, x: Array, seen: Surroundings, gone: Array, due: Array) -> Fall:
+def _fall(problem: FlatProblem, x: Array, seen: Surroundings, is_far_out: Array, due: Array) -> Fall:
     xp, distances = namespace(problem, x, due), _DISTANCES[x.dtype.name]
-    has_run_off, is_singular = gone.any(-1), ~xp.isfinite(seen.on_bounds)
+    has_run_off, is_singular = xp.any(is_far_out, -1), ~xp.isfinite(seen.on_bounds)
     # A pole on the bounds is neared by the variables that touch them, and any other by the rest.
     limit = _on_bounds(problem, x)
     touches = (limit == problem.lower) | (limit == problem.upper)
-    way = xp.where(touches == is_singular[:, None], _inwards(problem, x), 0)
+    direction = xp.where(touches == is_singular[:, None], _inwards(problem, x), 0)
     steps = np.multiply.outer(distances.to_a_pole, [1, -1]).astype(x.dtype)[..., None, None]
-    around = problem.clip(xp.where(is_singular[:, None], limit, x) + steps * way)
-    ahead = xp.where(gone, x * (distances.stride ** np.arange(4)).astype(x.dtype)[:, None, None, None], x)
+    around = problem.clip(xp.where(is_singular[:, None], limit, x) + steps * direction)
+    ahead = xp.where(
+        is_far_out, x * (distances.stride ** np.arange(4)).astype(x.dtype)[:, None, None, None], x
+    )
     points = xp.where(due[:, None], xp.where(has_run_off[:, None], ahead, around), x)
     values, rows = values_at(problem, points.astype(x.dtype))
     falls, noise = values[:-1] - values[1:], rounding(x.dtype) * abs(values[0])
@@ -198,10 +217,12 @@ def _falls_along_an_axis(problem: FlatProblem, x: Array, seen: Surroundings, due
 
 
 def is_on_a_plateau(problem: FlatProblem, x: Array, seen: Surroundings, due: Array) -> Array:
-    """Whether variables are flat only because a tail has underflowed. The lowest point speaks for all.
+    """Whether variables are flat only because a tail, as of `exp(-x²)`, has underflowed.
 
-    From the edge of a region that is truly flat, as for a hinge, the value grows like a power of the
-    distance: each factor of it takes longer than the last. In a tail, each takes about as long, or less.
+    Only the lowest point that is `due` is tested, and its result stands for all of them. The test finds the
+    distances at which the change in value passes three levels, each a fixed factor above the last. From the
+    edge of a region that is truly flat, as for a hinge, the value grows like a power of the distance, so the
+    second gap between those distances is much longer than the first. In an exponential tail it is not.
     """
     xp, program, limits = namespace(problem, x, due), problem.functions.program, np.finfo(x.dtype)
     due = due & seen.is_nearly_flat.any(-1)
@@ -211,27 +232,29 @@ def is_on_a_plateau(problem: FlatProblem, x: Array, seen: Surroundings, due: Arr
     point, value, is_exact = x[lowest], seen.fun[lowest], seen.is_flat[lowest].any()
     is_flat = xp.where(is_exact, seen.is_flat[lowest], seen.is_nearly_flat[lowest])
     length = problem.continuous_lengths(point)
-    ways = np.array([[1], [-1]], x.dtype) * xp.where(is_flat, probes(problem.size, x.dtype, 1) * length, 0)
+    directions = np.array([[1], [-1]], x.dtype) * xp.where(
+        is_flat, probes(problem.size, x.dtype, 1) * length, 0
+    )
     growth = limits.eps ** (-np.arange(3, dtype=x.dtype)[:, None] / 5)
     # A value of zero may be that of terms which cancel, as in `1 - tanh(x)`. They show at the origin.
     at_origin = values_at(problem, xp.where(is_flat, problem.clip(0 * point), point))[0]
     levels = (
-        4 * limits.eps * xp.maximum(abs(value), _finite(abs(at_origin))) + limits.tiny / limits.eps
+        4 * limits.eps * xp.maximum(abs(value), finite_or_zero(abs(at_origin))) + limits.tiny / limits.eps
     ) * growth
     sources = [call.source for call in calls(program)]
     seconds = 1e-9 * program.work() + sum(1 if source.in_python else source.seconds for source in sources)
-    finest = int(np.clip(_SECONDS_A_SCAN / seconds, 8, 512 if xp is np else 128))
+    finest = int(np.clip(_SECONDS_PER_SCAN / seconds, 8, 512 if xp is np else 128))
 
     def is_within(distances: Array) -> Array:
-        points = problem.clip(point + distances[..., None] * ways).astype(x.dtype)
+        points = problem.clip(point + distances[..., None] * directions).astype(x.dtype)
         return abs(values_at(problem, points)[0] - value) <= levels
 
-    def narrow(state: tuple[Array, Array]) -> tuple[Array, Array]:
+    def refine(state: tuple[Array, Array]) -> tuple[Array, Array]:
         """Where the value first passes each level, on each side, lies between `start` and `start + width`."""
         start, width = state
         count = 8 if xp is np and width < 1 else finest  # Only the first pass can step over a narrow well.
-        shares = np.linspace(0, 1, count + 1, dtype=x.dtype)[1:, None, None]
-        distances = xp.exp(xp.where(xp.isfinite(start), start + shares * width, -np.inf))
+        fractions = np.linspace(0, 1, count + 1, dtype=x.dtype)[1:, None, None]
+        distances = xp.exp(xp.where(xp.isfinite(start), start + fractions * width, -np.inf))
         # In a trace they are taken one by one, which bounds the memory of a `vmap`.
         within = is_within(distances) if xp is np else lax.map(is_within, distances)
         return xp.where(within.all(0), np.inf, start + xp.argmin(within, 0) * (width / count)), width / count
@@ -239,7 +262,7 @@ def is_on_a_plateau(problem: FlatProblem, x: Array, seen: Surroundings, due: Arr
     # These are logarithms of distances. The width ends at 1e-6.
     start = xp.where(due.any(), np.full((3, 2), math.log(_SCANNED[0]), x.dtype), np.inf)
     first = (start, xp.asarray(math.log(_SCANNED[1] / _SCANNED[0]), x.dtype))
-    edges = while_loop(lambda state: xp.isfinite(state[0]).any() & (state[1] > 1e-6), narrow, first)[0]
+    edges = while_loop(lambda state: xp.isfinite(state[0]).any() & (state[1] > 1e-6), refine, first)[0]
     gaps = xp.diff(xp.exp(edges), axis=0)
     has_tail = ((edges[1] > edges[0] + 1e-5) & (gaps[1] < 1.5 * gaps[0])).any()
     # A true minimum can be nearly flat too, but then the value rises on both sides.
@@ -247,11 +270,11 @@ def is_on_a_plateau(problem: FlatProblem, x: Array, seen: Surroundings, due: Arr
     # No edge was found, and no variable matters. A hinge would explain that, and with rows so would a
     # constant black box, since that asks for any feasible point.
     is_explained = any(survey(program)) or (problem.rows > 0 and takes_differences(program))
-    is_blind = is_exact & xp.isinf(edges).all() & (is_flat | (length == 0)).all()
-    return due & (has_tail | (is_blind & (not is_explained)))
+    is_constant = is_exact & xp.isinf(edges).all() & (is_flat | (length == 0)).all()
+    return due & (has_tail | (is_constant & (not is_explained)))
 
 
-def _if_any(due: Array, test: Callable[[Array], Found], otherwise: Found) -> Found:
+def _if_any(due: Array, test: Callable[[Array], Finding], otherwise: Finding) -> Finding:
     """`test(due)` if any point is due. A loop of one pass is skipped under `vmap` too, as `cond` is not."""
     return while_loop(
         lambda state: state[0].any(), lambda state: (state[0] & False, test(state[0])), (due, otherwise)
@@ -269,7 +292,3 @@ def _on_bounds(problem: FlatProblem, x: Array) -> Array:
     xp, reach = namespace(problem, x), max(100 * rounding(x.dtype), _TOUCHING) * problem.lengths(x)
     on = xp.where(x - problem.lower < reach, problem.lower, x)
     return xp.where(problem.upper - x < reach, problem.upper, on)
-
-
-def _finite(values: Array) -> Array:
-    return namespace(values).where(namespace(values).isfinite(values), values, 0)

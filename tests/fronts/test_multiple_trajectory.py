@@ -21,7 +21,7 @@ def outside(x, slopes, radius):
 def one_pass(search, slopes, x=(0.5, 0.5), search_range=0.1, grid_range=1.0):
     objectives = Objectives(plane, None, {"ineq": outside}, args=(np.array(slopes, float), 0.0), **BOX)
     start = objectives.at(np.array([x]))
-    agent = mts.Agent(start.take(0), np.float64(search_range), np.float64(grid_range), np.uint32(3))
+    agent = mts.ParetoAgent(start.take(0), np.float64(search_range), np.float64(grid_range), np.uint32(3))
     archive = mts._archive(start, 120)
     return jax.device_get(
         mts.one_pass(objectives.rows, objectives.constraints, agent, archive, np.int32(search))
