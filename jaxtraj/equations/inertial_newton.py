@@ -28,7 +28,7 @@ class InertialNewton(RootMethod[_NewtonState]):
         starts: The number of particles, each of which ends at one point. The first starts at `x0`.
         mass: μ.
         friction: g.
-        isotropy: a, the share of the friction that is the same in every direction.
+        isotropy: a, the fraction of the friction that is the same in every direction.
         least_squares: Whether to return every local minimum of `‖F‖` that is found, root or not.
         max_steps: The most steps of one particle.
     """

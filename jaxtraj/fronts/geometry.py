@@ -48,7 +48,7 @@ def thinned(fun: np.ndarray, count: int) -> np.ndarray:
 def even_blends(
     fun: np.ndarray, count: int, max_gap: float, generator: np.random.Generator | None = None
 ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """`count` places spread evenly over a front, each as two rows and the share of the way between them.
+    """`count` places spread evenly over a front, each as two rows and the fraction of the way between them.
 
     Rows that are more than `max_gap` apart have a gap between them, which gets no place. With a `generator`
     the places differ from call to call, and otherwise they include the ends.

@@ -4,7 +4,8 @@ Forty agents start on an orthogonal array. In its turn an agent tries 5 passes o
 45 of the one that graded best. After the first round only the 5 best agents go on, until the evaluations are
 spent. A trial point earns 9 for entering the archive, and 2 if more objectives improve than worsen.
 
-1. Each variable moves by a random share of the agent's range, and half as far backwards if that is dominated.
+1. Each variable moves by a random fraction of the agent's range, and half as far backwards if that is
+dominated.
 2. A random quarter of the variables does so at once.
 3. Each variable is scanned on a grid of ten intervals. The next pass narrows that to two on either side.
 

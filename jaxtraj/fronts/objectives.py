@@ -24,7 +24,7 @@ from jaxtraj.symbolic.opaque import parts
 from jaxtraj.symbolic.program import Traced, trace
 
 TRADE_OFF = 1e-4
-"""The share of its loss in one objective that a point must gain in another, in units of the front's extent.
+"""A point must gain this fraction of its loss in one objective in another, in units of the front's extent.
 
 Without it, a point that is level with the end of the front in one objective could be far off in the others.
 """

@@ -1,7 +1,7 @@
-"""DIRECT in a small box, run only until it finds a point below the centre."""
+"""DIRECT (dividing rectangles) in a small box, run only until it finds a point below the centre."""
 
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
@@ -14,12 +14,17 @@ class _Boxes(NamedTuple):
     centres: Array
     values: Array
     cuts: Array  # How often each box has been cut in three. The sides take turns, so this gives its shape.
-    bar: Array  # The value of the last box that was cut in this pass.
+    threshold: Array  # The value of the last box that was cut in this pass.
     splits: Array
 
 
 def lower_point(
-    pair: Callable[[Array], tuple[Array, Array]], x: Array, value: Array, grid: Array, splits: int, turn: Any
+    evaluate: Callable[[Array], tuple[Array, Array]],
+    x: Array,
+    value: Array,
+    grid: Array,
+    splits: int,
+    first_variable: Array,
 ) -> tuple[Array, Array, Array]:
     """The best point found within one and a half `grid` of `x`, its value, and the number of splits made.
 
@@ -40,11 +45,11 @@ def lower_point(
     def split(boxes: _Boxes) -> _Boxes:
         # Boxes that are not finite are cut last among their size, and places not yet used never.
         values = jnp.where(places <= 2 * boxes.splits, jnp.minimum(boxes.values, largest), jnp.inf)
-        eligible = values < jnp.where(values.min() < boxes.bar, boxes.bar, jnp.inf)
+        eligible = values < jnp.where(values.min() < boxes.threshold, boxes.threshold, jnp.inf)
         cuts = jnp.min(jnp.where(eligible, boxes.cuts, splits))
         chosen = jnp.argmin(jnp.where(eligible & (boxes.cuts == cuts), values, jnp.inf))
-        step = jnp.where(jnp.arange(size) == (cuts + turn) % size, grid * thirds[cuts // size], 0)
-        centres, new_values = pair(boxes.centres[chosen] + step * np.array([[-1], [1]], x.dtype))
+        step = jnp.where(jnp.arange(size) == (cuts + first_variable) % size, grid * thirds[cuts // size], 0)
+        centres, new_values = evaluate(boxes.centres[chosen] + step * np.array([[-1], [1]], x.dtype))
         first = 2 * boxes.splits + 1
         return _Boxes(
             lax.dynamic_update_slice_in_dim(boxes.centres, centres, first, 0),

@@ -2,7 +2,7 @@
 
 import functools
 import itertools
-from typing import Any, ClassVar, NamedTuple
+from typing import ClassVar, NamedTuple
 
 import equinox as eqx
 import jax
@@ -16,17 +16,19 @@ from jaxtraj.core.method import LocalMethod
 from jaxtraj.core.status import RUNNING, Status
 from jaxtraj.local.lagrangian_terms import terms
 from jaxtraj.local.weight_adaptation import (
-    Best,
+    Incumbent,
     WeightAdaptation,
-    Windows,
+    WeightState,
     has_diverged,
     is_oscillating,
     require_adaptation,
 )
 from jaxtraj.verdict.judge import is_feasible
 
-_LARGEST_BATCH = 2**27  # Numbers in the neighbours of one point.
-_WINDOWS_OF_PATIENCE = 100  # Enough for rule 2 to make the objective negligible.
+_LARGEST_BATCH = 2**27  # The most numbers that the neighbours of one point may hold.
+# Windows with no fall in the violation, after which it gives up. That is enough for rule 2 of
+# `WeightAdaptation` to make the objective negligible.
+_WINDOWS_OF_PATIENCE = 100
 
 
 @functools.lru_cache(maxsize=32)
@@ -51,16 +53,16 @@ def neighbours(problem: FlatProblem, x: Array, strides: int = 1, pairs: bool = F
     return problem.clip(x + jnp.sum(moved * changes[:, :, None].astype(x.dtype), axis=1))
 
 
-class State(NamedTuple):
+class DiscreteLagrangianState(NamedTuple):
     """One lane of `DiscreteLagrangian`."""
 
     x: Array
     multipliers: Array
     start: Array
-    windows: Windows
-    best: Best
+    weighting: WeightState
+    best: Incumbent
     steps: Array
-    improved_at: Array
+    improved_at: Array  # The step at which the least violation last fell.
     status: Array
 
 
@@ -81,13 +83,13 @@ class DiscreteLagrangian(LocalMethod):
             variables this adds about `2n²` neighbours.
     """
 
-    weight: Any = eqx.field(default=1.0, converter=as_data)
-    adaptive: Any = eqx.field(default=True, converter=as_switch)
+    weight: float | Array = eqx.field(default=1.0, converter=as_data)
+    adaptive: bool | Array = eqx.field(default=True, converter=as_switch)
     adaptation: WeightAdaptation = WeightAdaptation(
         window=32, stretch=0, raise_by=1.25, fast_gain=1e-3, least_gain=1e-4, least_fall=1e-3, oscillations=0
     )
-    equality_rate: Any = eqx.field(default=0.5, converter=as_data)
-    inequality_rate: Any = eqx.field(default=0.2, converter=as_data)
+    equality_rate: float | Array = eqx.field(default=0.5, converter=as_data)
+    inequality_rate: float | Array = eqx.field(default=0.2, converter=as_data)
     strides: int = eqx.field(default=1, static=True)
     pairs: bool = eqx.field(default=False, static=True)
     max_steps: int = eqx.field(default=10_000, kw_only=True)
@@ -128,15 +130,17 @@ class DiscreteLagrangian(LocalMethod):
         work = self._neighbours(problem) * (problem.functions.program.work() + problem.size)
         return int(np.clip(2**19 // work, 1, 64))
 
-    def init(self, problem: FlatProblem, x: Array) -> State:
+    def init(self, problem: FlatProblem, x: Array) -> DiscreteLagrangianState:
         """Round the start. The multipliers start at zero."""
         x, none = jnp.where(problem.is_integer, jnp.round(x), x), jnp.zeros((), jnp.int32)
-        windows = self.adaptation.begin(jnp.asarray(self.weight, x.dtype))
+        weighting = self.adaptation.begin(jnp.asarray(self.weight, x.dtype))
         fun, rows = problem.values(x)
-        best = Best.before(x).or_better(Best(x, fun, problem.violation(x, rows)), 0)
-        return State(x, jnp.zeros_like(rows), x, windows, best, none, none, none + RUNNING)
+        best = Incumbent.before(x).or_better(Incumbent(x, fun, problem.violation(x, rows)), 0)
+        return DiscreteLagrangianState(
+            x, jnp.zeros_like(rows), x, weighting, best, none, none, none + RUNNING
+        )
 
-    def step(self, problem: FlatProblem, state: State) -> State:
+    def step(self, problem: FlatProblem, state: DiscreteLagrangianState) -> DiscreteLagrangianState:
         """Equation (8), with all the neighbours evaluated as one batch."""
         points = neighbours(problem, state.x, self.strides, self.pairs)
         funs, rows = jax.vmap(problem.values)(points)
@@ -144,61 +148,61 @@ class DiscreteLagrangian(LocalMethod):
         penalties = jax.vmap(lambda row: terms("slack", ~problem.is_inequality, row, state.multipliers))(rows)
         # Differences from the point itself, so that a small weight is not lost beside large multipliers.
         here = jnp.nan_to_num(jnp.stack([funs[0], penalties[0]]), posinf=0.0, neginf=0.0)
-        values = state.windows.weight * (funs - here[0]) + (penalties - here[1])
+        values = state.weighting.weight * (funs - here[0]) + (penalties - here[1])
         values = jnp.where(jnp.isfinite(values + violations), values, np.inf)
         lowest, tolerance = jnp.argmin(values), problem.tolerances.feasibility
 
         multipliers, at_rest = self._ascend(problem, state.multipliers, jnp.nan_to_num(rows[0]))
         has_lower = jnp.any((violations <= tolerance) & (funs < funs[0]) & jnp.isfinite(values))
         is_saddle = (lowest == 0) & at_rest & ~has_lower & is_feasible(problem, state.x, rows[0])
-        reached = Best(points[lowest], funs[lowest], violations[lowest])
+        reached = Incumbent(points[lowest], funs[lowest], violations[lowest])
         moved = state._replace(
             x=reached.x,
             multipliers=multipliers,
-            windows=self.adaptation.observe(state.windows, 1, *reached[1:], tolerance, self.adaptive),
+            weighting=self.adaptation.observe(state.weighting, 1, *reached[1:], tolerance, self.adaptive),
             best=state.best.or_better(reached, tolerance),
             steps=state.steps + 1,
             improved_at=jnp.where(reached.violation < state.best.violation, state.steps, state.improved_at),
         )
         diverged = has_diverged(reached.violation) & (reached.violation > violations[0])
-        restarts = diverged & self.adaptive & self.adaptation.can_cut(state.windows)
-        verdicts = {
+        restarts = diverged & self.adaptive & self.adaptation.can_cut(state.weighting)
+        endings = {
             Status.nonfinite: jnp.isinf(values[lowest]),
             Status.converged: is_saddle,
             Status.diverged: diverged & ~restarts,
             Status.infeasible: self._has_given_up(moved, tolerance),
-            Status.oscillating: (moved.steps >= self.max_steps) & is_oscillating(moved.windows),
+            Status.oscillating: (moved.steps >= self.max_steps) & is_oscillating(moved.weighting),
         }
-        status = jnp.select(list(verdicts.values()), [np.int32(code) for code in verdicts], np.int32(RUNNING))
+        status = jnp.select(list(endings.values()), [np.int32(code) for code in endings], np.int32(RUNNING))
         again = moved._replace(
             x=state.start,
             multipliers=jnp.zeros_like(multipliers),
-            windows=self.adaptation.restarted(state.windows),
+            weighting=self.adaptation.restarted(state.weighting),
         )
         return choose(restarts, again, moved)._replace(status=status)
 
     def _ascend(self, problem: FlatProblem, multipliers: Array, rows: Array) -> tuple[Array, Array]:
-        """The next multipliers, and whether those of the inequalities that have room have died away."""
+        """The next multipliers, and whether those of the inactive inequalities have decayed to zero."""
         is_inequality = problem.is_inequality
         direction = jnp.where(is_inequality, jnp.maximum(rows, -multipliers), rows)
         rate = jnp.where(is_inequality, self.inequality_rate, self.equality_rate)
         at_rest = jnp.all(~is_inequality | (direction >= -problem.tolerances.feasibility))
         return multipliers + rate * direction, at_rest
 
-    def _has_given_up(self, state: State, tolerance: Any) -> Array:
+    def _has_given_up(self, state: DiscreteLagrangianState, tolerance: float | Array) -> Array:
         waited = state.steps - state.improved_at > _WINDOWS_OF_PATIENCE * self.adaptation.window
         return self.adaptive & waited & (state.best.violation > tolerance)
 
-    def result(self, problem: FlatProblem, state: State) -> tuple[Array, Array]:
+    def result(self, problem: FlatProblem, state: DiscreteLagrangianState) -> tuple[Array, Array]:
         """The saddle point, or else the best point passed. Whole numbers have no true multipliers."""
         x = jnp.where(state.status == Status.converged, state.x, state.best.x)
         return x, jnp.zeros_like(state.multipliers)
 
-    def series(self, problem: FlatProblem, state: State) -> dict[str, Array]:
+    def series(self, problem: FlatProblem, state: DiscreteLagrangianState) -> dict[str, Array]:
         """The paper's multipliers `μ` and `λ`, and the weight."""
-        return {"multipliers": state.multipliers, "weight": state.windows.weight}
+        return {"multipliers": state.multipliers, "weight": state.weighting.weight}
 
-    def counts(self, problem: FlatProblem, state: State, steps: Array) -> dict[str, Array]:
+    def counts(self, problem: FlatProblem, state: DiscreteLagrangianState, steps: Array) -> dict[str, Array]:
         """Each step evaluates the point and its neighbours, and no derivative."""
         evaluations = {"fun_evals": 1 + steps * self._neighbours(problem), "grad_evals": 0 * steps}
-        return evaluations | state.windows.counts()
+        return evaluations | state.weighting.counts()

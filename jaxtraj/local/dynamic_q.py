@@ -1,6 +1,7 @@
 """`DynamicQ`: successive spherical approximations, each minimised by leap-frog trajectories."""
 
-from typing import Any, NamedTuple
+from collections.abc import Callable
+from typing import NamedTuple
 
 import equinox as eqx
 import jax.numpy as jnp
@@ -12,7 +13,7 @@ from jaxtraj.core.flat import FlatProblem
 from jaxtraj.core.method import LocalMethod
 from jaxtraj.core.slopes import jacobian_of
 from jaxtraj.core.status import RUNNING, Status
-from jaxtraj.local.spherical_model import Model, Proposal, propose
+from jaxtraj.local.spherical_model import Proposal, SphericalModel, propose
 from jaxtraj.nonsmooth.stationarity import confirmed_at_norms
 from jaxtraj.verdict import optimality
 from jaxtraj.verdict.judge import is_feasible
@@ -22,21 +23,21 @@ _MOST_IDLE_STEPS = 25
 _LARGEST_JACOBIAN = 2**26
 
 
-class State(NamedTuple):
+class DynamicQState(NamedTuple):
     """One lane of `DynamicQ`. The model is in units of `scale`."""
 
     x: Array
     scale: Array
-    model: Model
+    model: SphericalModel
     multipliers: Array
-    limit: Array
-    recent: Array  # the objective and the rows at the latest points, newest first
-    idle: Array  # steps in a row that gained nothing
-    leaps: Array
+    limit: Array  # The move limit, which is the radius of a trust region.
+    recent: Array  # The objective and the rows at the latest points, newest first.
+    idle: Array  # Steps in a row that gained nothing.
+    leaps: Array  # Leap-frog steps on the subproblems so far.
 
 
 class DynamicQ(LocalMethod):
-    """Snyman and Hay's Dynamic-Q, (49) of the 2019 survey, for functions that are dear to evaluate.
+    """Snyman and Hay's Dynamic-Q, (49) of the 2019 survey, for functions that are costly to evaluate.
 
     A step evaluates the functions and their gradients once, and replaces each by `f + ∇fᵀd + c ‖d‖²/2`, with
     `c` fitted to the point before. Leap-frog trajectories with a rising penalty minimise that within a move
@@ -46,13 +47,13 @@ class DynamicQ(LocalMethod):
     `stats["leaps"]` counts the steps of the trajectories.
 
     Attributes:
-        move_limit: The first limit on a step, as a share of each variable's range or, without one, of its
+        move_limit: The first limit on a step, as a fraction of each variable's range or, without one, of its
             size. It shrinks after a step that fails, and grows after one that gains.
-        curvature: The first `c` of each function, against its slope.
+        curvature: The first `c` of each function, relative to the norm of its gradient.
     """
 
-    move_limit: Any = eqx.field(default=0.2, converter=as_data)
-    curvature: Any = eqx.field(default=0.02, converter=as_data)
+    move_limit: float | Array = eqx.field(default=0.2, converter=as_data)
+    curvature: float | Array = eqx.field(default=0.02, converter=as_data)
     max_steps: int = eqx.field(default=1000, kw_only=True)
 
     def __check_init__(self) -> None:
@@ -72,17 +73,17 @@ class DynamicQ(LocalMethod):
         """Few, since lanes wait for each other's subproblems."""
         return int(np.clip(2**16 // ((problem.rows + 1) * problem.size), 1, 8))
 
-    def init(self, problem: FlatProblem, x: Array) -> State:
+    def init(self, problem: FlatProblem, x: Array) -> DynamicQState:
         """Evaluate the start."""
         size, width = jnp.maximum(jnp.abs(x), 1), problem.upper - problem.lower
         scale = jnp.where(width <= 1e3 * size, width, size)
         model = _linear_model(problem, x, scale)
-        model = model._replace(curvatures=(self.curvature * model.steepness()).astype(x.dtype))
+        model = model._replace(curvatures=(self.curvature * model.gradient_norms()).astype(x.dtype))
         zero, limit = jnp.zeros((), jnp.int32), jnp.asarray(self.move_limit, x.dtype)
         recent = jnp.tile(model.values, (_WINDOW, 1))
-        return State(x, scale, model, jnp.zeros(problem.rows, x.dtype), limit, recent, zero, zero)
+        return DynamicQState(x, scale, model, jnp.zeros(problem.rows, x.dtype), limit, recent, zero, zero)
 
-    def step(self, problem: FlatProblem, state: State) -> State:
+    def step(self, problem: FlatProblem, state: DynamicQState) -> DynamicQState:
         """Solve one subproblem, and evaluate its solution."""
         old, scale = state.model, jnp.where(state.scale > 0, state.scale, 1)
         room = ((problem.lower - state.x) / scale, (problem.upper - state.x) / scale)
@@ -95,12 +96,12 @@ class DynamicQ(LocalMethod):
         usable, length = _is_finite(new), jnp.linalg.norm(step)
 
         # A step that was to be feasible must not end where a violated row is too flat to lead back.
-        reach = jnp.maximum(length, 1) * new.steepness()[1:] + problem.tolerances.feasibility
-        usable &= ~proposal.feasible | jnp.all(problem.excess(new.values[1:]) <= reach)
+        recoverable = jnp.maximum(length, 1) * new.gradient_norms()[1:] + problem.tolerances.feasibility
+        usable &= ~proposal.feasible | jnp.all(problem.excess(new.values[1:]) <= recoverable)
         merit, noise = _merit(problem, old, proposal)
         accepted = usable & (merit(new.values) <= jnp.max(merit(state.recent)) + noise)
         gained = usable & (merit(new.values) < merit(old.values) - noise)
-        # Fitted curvatures work by mixing short steps with long ones, so a cut must not last.
+        # Like Barzilai and Borwein's steps, these mix short ones with long ones. So the limit recovers fast.
         most = jnp.where(length > state.limit / 2, 2 * state.limit, state.limit)
         raised = jnp.maximum(most, jnp.minimum(8 * state.limit, jnp.asarray(self.move_limit, x.dtype)))
         limit = jnp.where(
@@ -112,11 +113,11 @@ class DynamicQ(LocalMethod):
         moved = accepted & (gained | (proposal.feasible & (length > 0)))
         limit = jnp.maximum(limit, jnp.finfo(x.dtype).eps)
         idle = jnp.where(moved, 0, state.idle + 1)
-        return State(
+        return DynamicQState(
             x, state.scale, model, proposal.multipliers, limit, recent, idle, state.leaps + proposal.leaps
         )
 
-    def test(self, problem: FlatProblem, state: State) -> Array:
+    def test(self, problem: FlatProblem, state: DynamicQState) -> Array:
         """The shared first-order test, with the subproblem's multipliers."""
         fun, rows = state.model.values[0], state.model.values[1:]
         feasible, stuck = is_feasible(problem, state.x, rows), state.idle >= _MOST_IDLE_STEPS
@@ -124,7 +125,8 @@ class DynamicQ(LocalMethod):
         status = jnp.select(
             [
                 ~_is_finite(state.model),
-                escaped & jnp.all(problem.excess(rows) <= 1e-6 * state.limit * state.model.steepness()[1:]),
+                escaped
+                & jnp.all(problem.excess(rows) <= 1e-6 * state.limit * state.model.gradient_norms()[1:]),
                 feasible & (optimality.error(problem, state.x, state.multipliers) <= 1),
                 stuck & ~feasible,
                 stuck | escaped,
@@ -134,11 +136,11 @@ class DynamicQ(LocalMethod):
         )
         return confirmed_at_norms(problem, state.x, state.multipliers, status)
 
-    def result(self, problem: FlatProblem, state: State) -> tuple[Array, Array]:
+    def result(self, problem: FlatProblem, state: DynamicQState) -> tuple[Array, Array]:
         """The point and its multipliers."""
         return state.x, state.multipliers
 
-    def series(self, problem: FlatProblem, state: State) -> dict[str, Array]:
+    def series(self, problem: FlatProblem, state: DynamicQState) -> dict[str, Array]:
         """The move limit, the multipliers, and the curvatures of the objective and then the rows."""
         return {
             "move_limit": state.limit,
@@ -146,31 +148,35 @@ class DynamicQ(LocalMethod):
             "curvatures": state.model.curvatures,
         }
 
-    def counts(self, problem: FlatProblem, state: State, steps: Array) -> dict[str, Array]:
+    def counts(self, problem: FlatProblem, state: DynamicQState, steps: Array) -> dict[str, Array]:
         """One evaluation a step, and the leap-frog steps on the approximations."""
         return super().counts(problem, state, steps) | {"leaps": state.leaps}
 
 
-def _linear_model(problem: FlatProblem, x: Array, scale: Array) -> Model:
+def _linear_model(problem: FlatProblem, x: Array, scale: Array) -> SphericalModel:
     values = jnp.hstack(problem.values(x))
-    return Model(values, jnp.where(scale > 0, jacobian_of(problem, x) * scale, 0), jnp.zeros_like(values))
+    return SphericalModel(
+        values, jnp.where(scale > 0, jacobian_of(problem, x) * scale, 0), jnp.zeros_like(values)
+    )
 
 
-def _is_finite(model: Model) -> Array:
-    return jnp.all(jnp.isfinite(model.values + model.steepness()))
+def _is_finite(model: SphericalModel) -> Array:
+    return jnp.all(jnp.isfinite(model.values + model.gradient_norms()))
 
 
-def _fitted(here: Model, there: Model, step: Array) -> Array:
+def _fitted(here: SphericalModel, there: SphericalModel, step: Array) -> Array:
     """The curvatures with which the model `here` has the values `there`, one step away."""
     slope = jnp.sum(here.slopes * step, axis=1)
-    bend = there.values - here.values - slope
+    remainder = there.values - here.values - slope
     # Where rounding hides that, the slopes give the same for a quadratic.
-    terms = jnp.abs(here.values) + here.steepness()
-    hidden = jnp.abs(bend) <= 100 * optimality.rounding(step.dtype) * terms
-    return jnp.where(hidden, jnp.sum(there.slopes * step, axis=1) - slope, 2 * bend) / jnp.sum(step**2)
+    terms = jnp.abs(here.values) + here.gradient_norms()
+    hidden = jnp.abs(remainder) <= 100 * optimality.rounding(step.dtype) * terms
+    return jnp.where(hidden, jnp.sum(there.slopes * step, axis=1) - slope, 2 * remainder) / jnp.sum(step**2)
 
 
-def _merit(problem: FlatProblem, model: Model, proposal: Proposal) -> tuple[Any, Array]:
+def _merit(
+    problem: FlatProblem, model: SphericalModel, proposal: Proposal
+) -> tuple[Callable[[Array], Array], Array]:
     """A function of the values that the proposal should lower, and its rounding error.
 
     It is the objective plus a multiple of the violation; or the violation alone, if the subproblem had to
@@ -181,9 +187,12 @@ def _merit(problem: FlatProblem, model: Model, proposal: Proposal) -> tuple[Any,
     def violation(values: Array) -> Array:
         return jnp.linalg.norm(problem.excess(values.T[1:]).T / sizes, axis=-1)
 
-    price = 2 * jnp.linalg.norm(proposal.multipliers * sizes) + 1e-2 * model.steepness()[0]
-    share, price = jnp.where(proposal.feasible, 1, 0), jnp.where(proposal.feasible & (price > 0), price, 1)
-    noise = optimality.rounding(sizes.dtype) * (
-        share * (jnp.abs(model.values[0]) + model.steepness()[0]) + price
+    penalty = 2 * jnp.linalg.norm(proposal.multipliers * sizes) + 1e-2 * model.gradient_norms()[0]
+    objective_weight, penalty = (
+        jnp.where(proposal.feasible, 1, 0),
+        jnp.where(proposal.feasible & (penalty > 0), penalty, 1),
     )
-    return lambda values: share * values[..., 0] + price * violation(values), noise
+    noise = optimality.rounding(sizes.dtype) * (
+        objective_weight * (jnp.abs(model.values[0]) + model.gradient_norms()[0]) + penalty
+    )
+    return lambda values: objective_weight * values[..., 0] + penalty * violation(values), noise

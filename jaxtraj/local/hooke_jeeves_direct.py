@@ -20,17 +20,17 @@ from jaxtraj.nonsmooth.stationarity import sampled_test
 from jaxtraj.verdict.optimality import has_escaped
 
 _REFINEMENT = 9  # Two of DIRECT's divisions by 3 at once, since it has looked between the grid's points.
-_WIDEST_GRID = 100
-_RIDGE_LENGTHS = 24
+_WIDEST_GRID = 100  # The grid widens up to this, in search of the edge of a plateau.
+_RIDGE_TRIALS = 24  # Step sizes that are tried along a ridge, each half the last.
 
 
-class State(NamedTuple):
+class PatternSearchState(NamedTuple):
     """One lane. A value that is NaN is kept as infinity."""
 
     x: Array
     fun: Array
     pattern: Array  # The last move, which is tried again.
-    grid: Array  # The step along each variable, as a share of its length.
+    grid: Array  # The step along each variable, as a fraction of its length.
     widening: Array  # The grid has not yet been refined, so a plateau may still be larger than it.
     variation: Array  # The steepest rise from a minimum of the grid, over one length.
     evaluations: Array
@@ -48,7 +48,7 @@ class HookeJeevesDirect(LocalMethod):
     This is our addition. A step takes `2n + 1` values, and those of DIRECT.
 
     Attributes:
-        grid: The first step along each variable, as a share of `max(1, |x|)` or of a narrower box.
+        grid: The first step along each variable, as a fraction of `max(1, |x|)` or of a narrower box.
         splits: The most boxes that DIRECT cuts before the grid is refined. Each takes two values.
     """
 
@@ -66,17 +66,19 @@ class HookeJeevesDirect(LocalMethod):
         """One on a CPU: the lanes would wait for each other's inner loops."""
         return 1
 
-    def init(self, problem: FlatProblem, x: Array) -> State:
+    def init(self, problem: FlatProblem, x: Array) -> PatternSearchState:
         """No pattern yet."""
         one = jnp.ones((), jnp.int32)
         grid = jnp.asarray(self.grid, x.dtype)
-        return State(x, problem.height(x), jnp.zeros_like(x), grid, one > 0, 0 * grid, one, one * RUNNING)
+        return PatternSearchState(
+            x, problem.height(x), jnp.zeros_like(x), grid, one > 0, 0 * grid, one, one * RUNNING
+        )
 
-    def step(self, problem: FlatProblem, state: State) -> State:
+    def step(self, problem: FlatProblem, state: PatternSearchState) -> PatternSearchState:
         """A pattern move, and a step each way along each variable. If that fails with no pattern, DIRECT."""
         length = problem.lengths(state.x)
         x, fun, changes = _explore(problem, problem.clip(state.x + state.pattern), state.grid * length)
-        lower, move = fun < state.fun, _in_lengths(x - state.x, length)
+        lower, move = fun < state.fun, _relative_size(x - state.x, length)
         stuck = ~lower & jnp.all(state.pattern == 0) & (state.status == RUNNING)
         state = state._replace(
             x=jnp.where(lower, x, state.x),
@@ -88,18 +90,20 @@ class HookeJeevesDirect(LocalMethod):
         )
         return when(stuck, functools.partial(self._at_grid_minimum, problem, length, changes), state)
 
-    def _at_grid_minimum(self, problem: FlatProblem, length: Array, changes: Array, state: State) -> State:
-        pair, tol = functools.partial(_pair, problem), problem.tolerances.optimality
+    def _at_grid_minimum(
+        self, problem: FlatProblem, length: Array, changes: Array, state: PatternSearchState
+    ) -> PatternSearchState:
+        evaluate, tol = functools.partial(_evaluate, problem), problem.tolerances.optimality
         x, fun, splits = lower_point(
-            pair, state.x, state.fun, state.grid * length, self.splits, state.evaluations
+            evaluate, state.x, state.fun, state.grid * length, self.splits, state.evaluations
         )
         found = fun < state.fun
         widens = state.widening & (state.grid < _WIDEST_GRID) & jnp.any(changes == 0)
         # At a cusp the value still falls when the point hardly moves.
         rise = jnp.max(jnp.where(jnp.isfinite(changes), changes, 0))
-        level = rise <= 100 * tol * jnp.maximum(abs(fun), 1)
-        finest = (state.grid <= tol) & level | (state.grid <= 4 * jnp.finfo(x.dtype).eps)
-        fitted = jnp.maximum(_in_lengths(x - state.x, length), state.grid / _REFINEMENT)
+        is_level = rise <= 100 * tol * jnp.maximum(abs(fun), 1)
+        finest = (state.grid <= tol) & is_level | (state.grid <= 4 * jnp.finfo(x.dtype).eps)
+        fitted = jnp.maximum(_relative_size(x - state.x, length), state.grid / _REFINEMENT)
         state = state._replace(
             x=x,
             fun=fun,
@@ -111,26 +115,27 @@ class HookeJeevesDirect(LocalMethod):
         )
         return when(finest, functools.partial(_test_or_follow, problem, length), state)
 
-    def test(self, problem: FlatProblem, state: State) -> Array:
+    def test(self, problem: FlatProblem, state: PatternSearchState) -> Array:
         """The step has made the test."""
         escaped = has_escaped(state.x, state.fun, problem.lower, problem.upper, reach=problem.reach)
         return jnp.where(escaped, Status.unbounded, state.status)
 
-    def series(self, problem: FlatProblem, state: State) -> dict[str, Array]:
-        """The grid's step, as a share of each variable's length."""
+    def series(self, problem: FlatProblem, state: PatternSearchState) -> dict[str, Array]:
+        """The grid's step, as a fraction of each variable's length."""
         return {"grid": state.grid}
 
-    def counts(self, problem: FlatProblem, state: State, steps: Array) -> dict[str, Array]:
+    def counts(self, problem: FlatProblem, state: PatternSearchState, steps: Array) -> dict[str, Array]:
         """No gradient is taken."""
         return {"fun_evals": state.evaluations, "grad_evals": 0 * steps}
 
 
-def _pair(problem: FlatProblem, points: Array) -> tuple[Array, Array]:
+def _evaluate(problem: FlatProblem, points: Array) -> tuple[Array, Array]:
     points = problem.clip(points)
     return points, jax.vmap(problem.height)(points)
 
 
-def _in_lengths(move: Array, length: Array) -> Array:
+def _relative_size(move: Array, length: Array) -> Array:
+    """The largest component of a move, as a fraction of that variable's length."""
     return jnp.max(jnp.where(length > 0, abs(move) / length, 0))
 
 
@@ -143,7 +148,7 @@ def _explore(problem: FlatProblem, x: Array, steps: Array) -> tuple[Array, Array
     def along(best: tuple[Array, Array], variable: Array) -> tuple[tuple[Array, Array], Array]:
         x, fun = best
         step = jnp.where(jnp.arange(len(x)) == variable, steps, 0)
-        points, values = _pair(problem, x + step * np.array([[-1], [1]], x.dtype))
+        points, values = _evaluate(problem, x + step * np.array([[-1], [1]], x.dtype))
         lowest = jnp.where(values.min() < fun, jnp.where(values[0] <= values[1], points[0], points[1]), x)
         changes = jnp.where(values == fun, 0, abs(values - fun))
         return (lowest, jnp.minimum(fun, values.min())), jnp.where(jnp.any(points != x, 1), changes, jnp.nan)
@@ -152,20 +157,20 @@ def _explore(problem: FlatProblem, x: Array, steps: Array) -> tuple[Array, Array
     return x, fun, changes
 
 
-def _test_or_follow(problem: FlatProblem, length: Array, state: State) -> State:
+def _test_or_follow(problem: FlatProblem, length: Array, state: PatternSearchState) -> PatternSearchState:
     """The stationarity test. Where it fails it gives a way down, along a ridge too sharp for DIRECT."""
-    verdict = sampled_test(problem.objective, problem, state.x, jnp.isfinite(state.fun), state.variation)
-    shares = 0.5 ** np.arange(_RIDGE_LENGTHS, dtype=state.x.dtype)
-    points, values = _pair(problem, state.x + shares[:, None] * verdict.descent)
+    tested = sampled_test(problem.objective, problem, state.x, jnp.isfinite(state.fun), state.variation)
+    step_sizes = 0.5 ** np.arange(_RIDGE_TRIALS, dtype=state.x.dtype)
+    points, values = _evaluate(problem, state.x + step_sizes[:, None] * tested.descent)
     best = jnp.argmin(values)
-    follows = ~verdict.stationary & (values[best] < state.fun)
+    follows = ~tested.stationary & (values[best] < state.fun)
     return state._replace(
         x=jnp.where(follows, points[best], state.x),
         fun=jnp.where(follows, values[best], state.fun),
         pattern=jnp.zeros_like(state.x),
-        grid=jnp.where(follows, _in_lengths(points[best] - state.x, length) / 3, state.grid),
-        evaluations=state.evaluations + verdict.samples * (2 * problem.size + 1) + _RIDGE_LENGTHS + 1,
+        grid=jnp.where(follows, _relative_size(points[best] - state.x, length) / 3, state.grid),
+        evaluations=state.evaluations + tested.samples * (2 * problem.size + 1) + _RIDGE_TRIALS + 1,
         status=jnp.where(
-            follows, state.status, jnp.where(verdict.stationary, Status.converged, Status.stalled)
+            follows, state.status, jnp.where(tested.stationary, Status.converged, Status.stalled)
         ).astype(jnp.int32),
     )

@@ -7,11 +7,11 @@ import jax
 import jax.numpy as jnp
 import optax
 
-from jaxtraj.base.trees import Array, choose
+from jaxtraj.base.trees import Array, PyTree, choose
 from jaxtraj.core.flat import FlatProblem
 from jaxtraj.core.method import LocalMethod
 from jaxtraj.core.runs import value_margin
-from jaxtraj.local.projected import Point, descent_status
+from jaxtraj.local.projected import ProjectedPoint, descent_status
 from jaxtraj.optim import Evaluations, evaluations
 from jaxtraj.verdict import optimality
 
@@ -22,14 +22,15 @@ _MOST_IDLE_STEPS = 60
 _LONG_SEARCH = 16  # Evaluations. A line search this long that finds nothing lower has failed.
 
 
-class State(NamedTuple):
+class OptaxState(NamedTuple):
     """One lane of `Optax`."""
 
-    point: Point
-    lowest: Point
-    optimizer: Any
-    share: Array  # of the next update that is taken; below 1 after a step to where the objective is undefined
-    idle: Array  # recent steps that did not move; a failed line search counts as ten
+    point: ProjectedPoint
+    lowest: ProjectedPoint
+    optimizer: optax.OptState
+    # Multiplies the next update. It is below 1 after a step to where the objective is undefined.
+    step_size: Array
+    idle: Array  # Recent steps that did not move. A failed line search counts as ten.
     spent: Evaluations
 
     @property
@@ -63,13 +64,13 @@ class Optax(LocalMethod):
                 f"`optimizer` must be an optax optimizer such as `optax.adam(1e-2)`, not {self.optimizer!r}."
             )
 
-    def init(self, problem: FlatProblem, x: Array) -> State:
+    def init(self, problem: FlatProblem, x: Array) -> OptaxState:
         """Evaluate the start."""
-        point, zero = Point.at(problem, x), jnp.zeros((), jnp.int32)
+        point, zero = ProjectedPoint.at(problem, x), jnp.zeros((), jnp.int32)
         optimizer = _adapted(self.optimizer, x).init(x)
-        return State(point, point, optimizer, jnp.ones((), x.dtype), zero, Evaluations(zero, zero))
+        return OptaxState(point, point, optimizer, jnp.ones((), x.dtype), zero, Evaluations(zero, zero))
 
-    def step(self, problem: FlatProblem, state: State) -> State:
+    def step(self, problem: FlatProblem, state: OptaxState) -> OptaxState:
         """One update of the optimizer."""
         here, adapted = state.point, _adapted(self.optimizer, state.x)
 
@@ -87,34 +88,36 @@ class Optax(LocalMethod):
             value_fn=lambda x: problem.objective(within_bounds(x.astype(here.x.dtype))),
         )
         target = within_bounds(here.x + jnp.asarray(update, here.x.dtype))
-        there = Point.at(problem, choose(state.share < 1, here.x + state.share * (target - here.x), target))
+        there = ProjectedPoint.at(
+            problem, choose(state.step_size < 1, here.x + state.step_size * (target - here.x), target)
+        )
         spent = evaluations(optimizer)
         fell = there.fun < state.lowest.fun - optimality.rounding(here.x.dtype) * jnp.abs(state.lowest.fun)
         failed = (spent.values >= _LONG_SEARCH) & ~fell
         moved = there.is_finite & jnp.any(there.x != here.x)
-        # Near a minimum, rounding can fill an optimizer's memory with what spoils its updates.
-        spoilt = failed | ~jnp.all(jnp.isfinite(target))
+        # Near a minimum, rounding can corrupt an optimizer's memory, so it is reset.
+        resets = failed | ~jnp.all(jnp.isfinite(target))
         optimizer = choose(there.is_finite, optimizer, state.optimizer)
-        return State(
+        return OptaxState(
             point=choose(there.is_finite, there, here),
             lowest=choose(there.is_finite & (there.fun <= state.lowest.fun), there, state.lowest),
-            optimizer=choose(spoilt, adapted.init(here.x), optimizer),
-            share=jnp.where(there.is_finite, 1, state.share / 2),
+            optimizer=choose(resets, adapted.init(here.x), optimizer),
+            step_size=jnp.where(there.is_finite, 1, state.step_size / 2),
             idle=jnp.where(
                 fell, 0, jnp.maximum(state.idle + jnp.where(failed, 10, jnp.where(moved, -1, 1)), 0)
             ),
             spent=jax.tree.map(jnp.add, state.spent, spent),
         )
 
-    def test(self, problem: FlatProblem, state: State) -> Array:
+    def test(self, problem: FlatProblem, state: OptaxState) -> Array:
         """The shared first-order test, at the point that is reported."""
         return descent_status(problem, _reported(state), state.idle >= _MOST_IDLE_STEPS)
 
-    def result(self, problem: FlatProblem, state: State) -> tuple[Array, None]:
+    def result(self, problem: FlatProblem, state: OptaxState) -> tuple[Array, None]:
         """The last point, or an earlier one that is clearly lower."""
         return _reported(state).x, None
 
-    def counts(self, problem: FlatProblem, state: State, steps: Array) -> dict[str, Array]:
+    def counts(self, problem: FlatProblem, state: OptaxState, steps: Array) -> dict[str, Array]:
         """One evaluation a step, and those that the optimizer made."""
         return {"fun_evals": steps + 1 + state.spent.values, "grad_evals": steps + 1 + state.spent.gradients}
 
@@ -132,12 +135,14 @@ def _adapted(given: optax.GradientTransformation, x: Array) -> optax.GradientTra
             isinstance(part, kind) for part in jax.tree.leaves(probe, lambda node: isinstance(node, kind))
         )
 
-    def init(params: Any) -> Any:
+    def init(params: PyTree) -> tuple[PyTree, PyTree]:
         if holds(optax.LookaheadState):
             return optimizer.init(optax.LookaheadParams(params, params)), params
         return optimizer.init(params), None
 
-    def update(updates: Any, state: Any, params: Any = None, **extra: Any) -> Any:
+    def update(
+        updates: PyTree, state: PyTree, params: PyTree = None, **extra: PyTree
+    ) -> tuple[optax.Updates, tuple[PyTree, PyTree]]:
         inner, slow = state  # Lookahead's fast weights are `x`.
         value_fn = extra["value_fn"]
         if holds(optax.contrib.SAMState):
@@ -153,7 +158,7 @@ def _adapted(given: optax.GradientTransformation, x: Array) -> optax.GradientTra
     return optax.GradientTransformationExtraArgs(init, update)
 
 
-def _reported(state: State) -> Point:
+def _reported(state: OptaxState) -> ProjectedPoint:
     """The lowest point, unless the last is as low, or is settling in another minimum."""
     last, lowest = state.point, state.lowest
     as_low = last.fun <= lowest.fun + value_margin(lowest.fun)

@@ -1,27 +1,29 @@
 """`Penalty`: constraints for any local method that takes none."""
 
 import dataclasses
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 
 from jaxtraj.base.options import as_data, require_count, require_range
-from jaxtraj.base.trees import Array, choose
+from jaxtraj.base.trees import Array, PyTree, choose
 from jaxtraj.core.flat import FlatProblem
 from jaxtraj.core.method import LocalMethod, require_local
 from jaxtraj.core.status import RUNNING, Status
 from jaxtraj.engine.control import when
 from jaxtraj.local.optax import Optax
-from jaxtraj.local.penalty_function import forces, penalized, residuals
+from jaxtraj.local.penalty_function import multiplier_estimates, penalized, residuals
 from jaxtraj.local.restoration import restore, row_sizes
 from jaxtraj.nonsmooth.stationarity import confirmed_at_norms
 from jaxtraj.verdict import optimality
 from jaxtraj.verdict.judge import is_feasible
 
-_NEAR = 0.02  # The violation, against the rows' sizes, at which shifts take over from the weight.
-_ENOUGH_FALL = 0.25
+# The violation, relative to the rows' sizes, below which the multipliers are updated and the weight need not
+# rise. That makes it an augmented Lagrangian method.
+_SHIFT_BELOW = 0.02
+_ENOUGH_FALL = 0.25  # The weight rises again unless a round cuts the violation to this fraction.
 
 
 def _unit_weights(problem: FlatProblem, x: Array, sizes: Array) -> Array:
@@ -33,19 +35,19 @@ def _unit_weights(problem: FlatProblem, x: Array, sizes: Array) -> Array:
     return jnp.where(variation > 0, variation, 1) / sizes**2
 
 
-class Round(NamedTuple):
+class PenaltyRound(NamedTuple):
     """One penalty function."""
 
     number: Array
     start: Array
     weight: Array  # μ
-    weights: Array  # ρ of each row
-    multipliers: Array  # the shifts; 0 while the penalty is the plain one
-    violation: Array  # where the round before ended, against the rows' sizes
+    weights: Array  # ρ of each row.
+    multipliers: Array  # These shift the rows. They are 0 while the penalty is the plain one.
+    violation: Array  # Where the round before ended, relative to the rows' sizes.
 
 
 class Candidate(NamedTuple):
-    """A point after the last phase."""
+    """A point that `restore` has moved onto its active constraints at the end of a round."""
 
     x: Array
     multipliers: Array
@@ -53,12 +55,12 @@ class Candidate(NamedTuple):
     violation: Array  # 0 if it is feasible
 
 
-class State(NamedTuple):
+class PenaltyState(NamedTuple):
     """One lane of `Penalty`."""
 
     x: Array
-    inner: Any
-    round: Round
+    inner: PyTree  # The state of `method`.
+    round: PenaltyRound
     best: Candidate
     status: Array
     steps: Array
@@ -69,8 +71,8 @@ class State(NamedTuple):
 class Penalty(LocalMethod):
     """Minimises the rising penalty `f + Σ ρ max(0, g)² + Σ ρ h²`, (48) of the 2019 survey, by `method`.
 
-    After each round a last phase solves the active constraints by least squares, and the best such point is
-    reported. A step is one step of `method`, whose own `max_steps` limits a round.
+    After each round a restoration phase solves the active constraints by least squares, and the best such
+    point is reported. A step is one step of `method`, whose own `max_steps` limits a round.
 
     Attributes:
         method: Any local method. It sees the bounds, and no other constraint.
@@ -85,9 +87,9 @@ class Penalty(LocalMethod):
     """
 
     method: LocalMethod = Optax(max_steps=2000)
-    penalty: Any = eqx.field(default=10.0, converter=as_data)
-    growth: Any = eqx.field(default=10.0, converter=as_data)
-    max_penalty: Any = eqx.field(default=1e8, converter=as_data)
+    penalty: float | Array = eqx.field(default=10.0, converter=as_data)
+    growth: float | Array = eqx.field(default=10.0, converter=as_data)
+    max_penalty: float | Array = eqx.field(default=1e8, converter=as_data)
     shift: bool = True
     rounds: int = 30
     max_steps: int = eqx.field(default=30_000, kw_only=True)
@@ -113,65 +115,71 @@ class Penalty(LocalMethod):
         summed = problem.with_functions(lambda x: (jnp.sum(jnp.hstack(problem.values(x))), x[:0]))
         return dataclasses.replace(self, method=self.method.suited_to(summed))
 
-    def init(self, problem: FlatProblem, x: Array) -> State:
+    def init(self, problem: FlatProblem, x: Array) -> PenaltyState:
         """Begin the first round."""
         zero, unknown = jnp.zeros((), jnp.int32), jnp.full((), jnp.inf, x.dtype)
         multipliers = jnp.zeros(problem.rows, x.dtype)
-        first = _round(problem, zero, x, jnp.minimum(self.penalty, self.max_penalty), multipliers, unknown)
-        inner = self.method.init(_posed(problem, first), x)
-        counts = dict.fromkeys(self.method.counts(problem, inner, zero), zero)
-        return State(
+        first = _new_round(
+            problem, zero, x, jnp.minimum(self.penalty, self.max_penalty), multipliers, unknown
+        )
+        inner = self.method.init(_subproblem(problem, first), x)
+        counts: dict[str, Array] = dict.fromkeys(self.method.counts(problem, inner, zero), zero)
+        return PenaltyState(
             x, inner, first, Candidate(x, multipliers, unknown, unknown), zero + RUNNING, zero, zero, counts
         )
 
-    def step(self, problem: FlatProblem, state: State) -> State:
+    def step(self, problem: FlatProblem, state: PenaltyState) -> PenaltyState:
         """One step of the inner method, and now and then its test."""
-        posed = _posed(problem, state.round)
-        inner = self.method.step(posed, state.inner)
+        subproblem = _subproblem(problem, state.round)
+        inner = self.method.step(subproblem, state.inner)
         moved = state._replace(
             x=inner.x, inner=inner, steps=state.steps + 1, round_steps=state.round_steps + 1
         )
         spent = (moved.round_steps >= self.method.max_steps) | (moved.steps >= self.max_steps)
         running = state.status == RUNNING
         due = running & (spent | (moved.steps % self.steps_per_test == 0))
-        ended = when(due, lambda _: jnp.asarray(self.method.test(posed, inner), jnp.int32), state.status)
+        ended = when(
+            due,
+            lambda _: jnp.asarray(self.method.test(subproblem, inner), jnp.int32),
+            jnp.asarray(state.status),
+        )
         moved = when(due & (spent | (ended != RUNNING)), lambda s: self._end_round(problem, s, ended), moved)
         return choose(running, moved, state)
 
-    def result(self, problem: FlatProblem, state: State) -> tuple[Array, Array]:
-        """The best point after a last phase, or the current one if there is none yet."""
+    def result(self, problem: FlatProblem, state: PenaltyState) -> tuple[Array, Array]:
+        """The best restored point, or the current one if there is none yet."""
         return jnp.where(state.best.violation < jnp.inf, state.best.x, state.x), state.best.multipliers
 
-    def series(self, problem: FlatProblem, state: State) -> dict[str, Array]:
+    def series(self, problem: FlatProblem, state: PenaltyState) -> dict[str, Array]:
         """μ."""
         return {"penalty": state.round.weight}
 
-    def counts(self, problem: FlatProblem, state: State, steps: Array) -> dict[str, Array]:
-        """The inner method's counts over all rounds, and the Gauss–Newton steps of the last phases."""
+    def counts(self, problem: FlatProblem, state: PenaltyState, steps: Array) -> dict[str, Array]:
+        """The inner method's counts over all rounds, and the Gauss–Newton steps of the restorations."""
         return self._counts_so_far(problem, state) | {"penalty_rounds": state.round.number}
 
-    def _counts_so_far(self, problem: FlatProblem, state: State) -> dict[str, Array]:
+    def _counts_so_far(self, problem: FlatProblem, state: PenaltyState) -> dict[str, Array]:
         current = self.method.counts(problem, state.inner, state.round_steps)
         return {name: (count + current[name]).astype(jnp.int32) for name, count in state.counts.items()}
 
-    def _end_round(self, problem: FlatProblem, state: State, ended: Array) -> State:
+    def _end_round(self, problem: FlatProblem, state: PenaltyState, ended: Array) -> PenaltyState:
         old = state.round
-        x = self.method.result(_posed(problem, old), state.inner)[0]
+        x = self.method.result(_subproblem(problem, old), state.inner)[0]
         rows = problem.values(x)[1]
         residual = residuals(problem, rows, old.weights, old.multipliers)
-        multipliers = forces(problem, rows, old.weights, old.multipliers)
+        multipliers = multiplier_estimates(problem, rows, old.weights, old.multipliers)
         sizes = row_sizes(problem, x)
         violation = jnp.max(jnp.abs(residual) / sizes, initial=0)
-        found, passes, steps = _last_phase(problem, x, multipliers, sizes)
+        found, passes, steps = _restored(problem, x, multipliers, sizes)
 
         # A penalty that is too weak may have no minimum. Then the round is run again with a higher weight.
         escaped = ended == Status.unbounded
         unbounded = escaped & (violation <= problem.tolerances.feasibility)
         at_most = old.weight >= jnp.asarray(self.max_penalty, x.dtype)
-        shifts = self.shift & ~escaped & ((violation <= _NEAR) | at_most)
+        shifts = self.shift & ~escaped & ((violation <= _SHIFT_BELOW) | at_most)
         slow = (violation > _ENOUGH_FALL * old.violation) & (violation > optimality.rounding(x.dtype))
         rises = ~shifts | (slow & ((ended == Status.converged) | (found.violation > 0)))
-        new = _round(
+        new = _new_round(
             problem,
             old.number + 1,
             jnp.where(escaped, old.start, x),
@@ -193,25 +201,27 @@ class Penalty(LocalMethod):
         counts = self._counts_so_far(problem, state)
         counts |= {name: counts[name] + steps for name in ("fun_evals", "grad_evals") if name in counts}
         last = (status != RUNNING) | (state.steps >= self.max_steps)
-        inner = self.method.init(_posed(problem, new), new.start)
+        inner = self.method.init(_subproblem(problem, new), new.start)
         new = new._replace(weight=jnp.where(last, old.weight, new.weight))
-        return State(jnp.where(last, best.x, x), inner, new, best, status, state.steps, 0 * steps, counts)
+        return PenaltyState(
+            jnp.where(last, best.x, x), inner, new, best, status, state.steps, 0 * steps, counts
+        )
 
 
-def _round(
-    problem: FlatProblem, number: Array, x: Array, weight: Any, multipliers: Array, violation: Array
-) -> Round:
+def _new_round(
+    problem: FlatProblem, number: Array, x: Array, weight: float | Array, multipliers: Array, violation: Array
+) -> PenaltyRound:
     weight, sizes = jnp.asarray(weight, x.dtype), row_sizes(problem, x)
-    return Round(number, x, weight, weight * _unit_weights(problem, x, sizes), multipliers, violation)
+    return PenaltyRound(number, x, weight, weight * _unit_weights(problem, x, sizes), multipliers, violation)
 
 
-def _posed(problem: FlatProblem, round: Round) -> FlatProblem:
-    """What the inner method solves. Its tolerance is tighter, to leave room for the last phase."""
+def _subproblem(problem: FlatProblem, round: PenaltyRound) -> FlatProblem:
+    """What the inner method solves. Its tolerance is tighter, to leave room for the restoration."""
     tolerances = dataclasses.replace(problem.tolerances, optimality=problem.tolerances.optimality / 4)
     return penalized(problem, round.weights, round.multipliers).replace(tolerances=tolerances)
 
 
-def _last_phase(
+def _restored(
     problem: FlatProblem, x: Array, multipliers: Array, sizes: Array
 ) -> tuple[Candidate, Array, Array]:
     """The restored point, whether it passes the optimality test, and the steps that it took."""

@@ -1,14 +1,12 @@
 """The quadratic penalty function, (48) of the 2019 survey, with shifts."""
 
-from typing import Any
-
 import jax.numpy as jnp
 
 from jaxtraj.base.trees import Array
 from jaxtraj.core.flat import FlatProblem
 
 
-def penalized(problem: FlatProblem, weights: Any, multipliers: Any = 0.0) -> FlatProblem:
+def penalized(problem: FlatProblem, weights: float | Array, multipliers: float | Array = 0.0) -> FlatProblem:
     """The penalty function (48) on the same box, with one weight or one a row, shifted by `multipliers`."""
 
     def functions(x: Array) -> tuple[Array, Array]:
@@ -20,13 +18,15 @@ def penalized(problem: FlatProblem, weights: Any, multipliers: Any = 0.0) -> Fla
     return problem.with_functions(functions)
 
 
-def residuals(problem: FlatProblem, rows: Array, weights: Any, multipliers: Any) -> Array:
-    """The rows as the penalty sees them: an inequality is flat below the point where its force ends."""
+def residuals(problem: FlatProblem, rows: Array, weights: float | Array, multipliers: float | Array) -> Array:
+    """The rows as the penalty sees them: an inequality's term is constant below `−y / 2ρ`."""
     floor = jnp.where(problem.is_inequality, -multipliers / (2 * weights), -jnp.inf)
     return jnp.maximum(rows, floor.astype(rows.dtype))
 
 
-def forces(problem: FlatProblem, rows: Array, weights: Any, multipliers: Any) -> Array:
+def multiplier_estimates(
+    problem: FlatProblem, rows: Array, weights: float | Array, multipliers: float | Array
+) -> Array:
     """The penalty's derivative by each row. At its minimum these estimate the multipliers."""
     force = multipliers + 2 * weights * rows
     return jnp.where(problem.is_inequality, jnp.maximum(force, 0), force)

@@ -12,7 +12,7 @@ from jaxtraj.nonsmooth.stationarity import confirmed_at_norms
 from jaxtraj.verdict import optimality
 
 
-class Point(NamedTuple):
+class ProjectedPoint(NamedTuple):
     """A point with its value, and its gradient less the components that a bound holds."""
 
     x: Array
@@ -21,7 +21,7 @@ class Point(NamedTuple):
     held: Array
 
     @classmethod
-    def at(cls, problem: FlatProblem, x: Array) -> "Point":
+    def at(cls, problem: FlatProblem, x: Array) -> "ProjectedPoint":
         """Evaluate the objective."""
         fun, gradient = jax.value_and_grad(problem.objective)(x)
         held = problem.blocked(x, gradient) | (problem.lower == problem.upper)
@@ -33,7 +33,7 @@ class Point(NamedTuple):
         return jnp.isfinite(self.fun) & jnp.all(jnp.isfinite(self.gradient) & jnp.isfinite(self.x))
 
 
-def descent_status(problem: FlatProblem, point: Point, stalled: Array) -> Array:
+def descent_status(problem: FlatProblem, point: ProjectedPoint, stalled: Array) -> Array:
     """The status of a descent without constraints, whose best point this is."""
     status = jnp.select(
         [

@@ -1,7 +1,7 @@
-"""The last phase of a penalty method: solve the active constraints by least squares. It forms no matrix."""
+"""The restoration phase of a penalty method: least squares on the active constraints, with no matrix."""
 
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -24,11 +24,11 @@ class Restored(NamedTuple):
     steps: Array
 
 
-class _Search(NamedTuple):
+class _GaussNewtonState(NamedTuple):
     x: Array
     rows: Array
-    damping: Array
-    strict: Array  # whether the constraints that were active are still held as equalities
+    damping: Array  # Levenberg and Marquardt's parameter.
+    holds_active: Array  # Whether the constraints that were active are still held as equalities.
     done: Array
     steps: Array
 
@@ -36,8 +36,8 @@ class _Search(NamedTuple):
 def row_sizes(problem: FlatProblem, x: Array) -> Array:
     """About how much each row changes over one length of `x`, or its value if that is more."""
     length = problem.lengths(x)
-    rows, along = jax.linearize(lambda x: problem.values(x)[1], x)
-    changes = jax.vmap(along)(optimality.probes(problem.size, x.dtype) * length)
+    rows, jvp = jax.linearize(lambda x: problem.values(x)[1], x)
+    changes = jax.vmap(jvp)(optimality.probes(problem.size, x.dtype) * length)
     sizes = jnp.maximum(jnp.max(jnp.abs(changes), axis=0), jnp.abs(rows))
     return jnp.where((sizes > 0) & (sizes < jnp.inf), sizes, 1)
 
@@ -57,62 +57,63 @@ def restore(problem: FlatProblem, x: Array, multipliers: Array, sizes: Array) ->
     def rows_of(x: Array) -> Array:
         return problem.values(x)[1] * scale
 
-    def pursued(rows: Array, strict: Array) -> Any:
-        return ~problem.is_inequality | (active & strict) | ~(rows <= 0)
+    def to_satisfy(rows: Array, holds_active: Array) -> Array:
+        return ~problem.is_inequality | (active & holds_active) | ~(rows <= 0)
 
-    def step(search: _Search) -> _Search:
-        rows, along = jax.linearize(rows_of, search.x)
-        back, wanted = jax.linear_transpose(along, x), pursued(rows, search.strict)
+    def step(search: _GaussNewtonState) -> _GaussNewtonState:
+        rows, jvp = jax.linearize(rows_of, search.x)
+        vjp, wanted = jax.linear_transpose(jvp, x), to_satisfy(rows, search.holds_active)
         residual = jnp.where(wanted, rows, 0)
-        free = length * ~jnp.where(search.strict, held, problem.blocked(search.x, back(residual)[0]))
-        pull = _solve(along, free, wanted, residual, search.damping)
-        trial = problem.clip(search.x - _times(free**2, back(pull)[0]))
+        free = length * ~jnp.where(search.holds_active, held, problem.blocked(search.x, vjp(residual)[0]))
+        dual_step = _solve(jvp, free, wanted, residual, search.damping)
+        trial = problem.clip(search.x - _scaled(free**2, vjp(dual_step)[0]))
         fun, trial_rows = problem.values(trial)
         trial_rows *= scale
         before = jnp.linalg.norm(residual)
-        after = jnp.linalg.norm(jnp.where(pursued(trial_rows, search.strict), trial_rows, 0))
+        after = jnp.linalg.norm(jnp.where(to_satisfy(trial_rows, search.holds_active), trial_rows, 0))
         better = (after < before) & jnp.isfinite(fun)
         solved = (before <= noise) | (~(after < before / 2) & (before <= 64 * noise))
         stuck = jnp.where(better, after > 0.99 * before, search.damping > 1)
-        released = search.strict & (stuck | (search.steps >= _MOST_STEPS // 4))
+        released = search.holds_active & (stuck | (search.steps >= _MOST_STEPS // 4))
         damping = jnp.where(better, search.damping / 30, jnp.maximum(30 * search.damping, 1e-3))
-        return _Search(
+        return _GaussNewtonState(
             x=jnp.where(better, trial, search.x),
             rows=jnp.where(better, trial_rows, rows),
             damping=jnp.where(released, noise, jnp.maximum(damping, noise)),
-            strict=search.strict & ~released,
-            done=solved | (stuck & ~search.strict) | ~jnp.isfinite(before),
+            holds_active=search.holds_active & ~released,
+            done=solved | (stuck & ~search.holds_active) | ~jnp.isfinite(before),
             steps=search.steps + 1,
         )
 
     yes, zero = jnp.ones((), bool), jnp.zeros((), jnp.int32)
-    start = _Search(x, jnp.zeros_like(multipliers), jnp.asarray(noise, x.dtype), yes, ~yes, zero)
+    start = _GaussNewtonState(x, jnp.zeros_like(multipliers), jnp.asarray(noise, x.dtype), yes, ~yes, zero)
     end = lax.while_loop(lambda search: ~search.done & (search.steps < _MOST_STEPS), step, start)
 
+    # Correct the multipliers by least squares on the gradient of the Lagrangian.
     held &= jnp.minimum(end.x - problem.lower, problem.upper - end.x) <= noise**0.5 * length
-    free, along = length * ~held, jax.linearize(rows_of, end.x)[1]
+    free, jvp = length * ~held, jax.linearize(rows_of, end.x)[1]
     active = ~problem.is_inequality | (end.rows > -(noise**0.5))
     multipliers = jnp.where(active, multipliers, 0)
-    left = along(_times(free**2, jax.grad(problem.lagrangian)(end.x, multipliers)))
-    multipliers -= scale * _solve(along, free, active, jnp.where(active, left, 0), noise)
+    misfit = jvp(_scaled(free**2, jax.grad(problem.lagrangian)(end.x, multipliers)))
+    multipliers -= scale * _solve(jvp, free, active, jnp.where(active, misfit, 0), noise)
     return Restored(
         end.x, jnp.where(problem.is_inequality & (multipliers < 0), 0, multipliers), end.steps + 1
     )
 
 
-def _times(factor: Array, vector: Array) -> Array:
+def _scaled(factor: Array, vector: Array) -> Array:
     """A product in which 0 wins over an infinite slope at a bound."""
     return jnp.where(factor > 0, factor * vector, 0)
 
 
 def _solve(
-    along: Callable[[Array], Array], free: Array, rows: Array, right: Array, damping: Array | float
+    jvp: Callable[[Array], Array], free: Array, rows: Array, right: Array, damping: Array | float
 ) -> Array:
     """Solve `(A Aᵀ + damping) y = right` for the chosen `rows` of the Jacobian, with columns times `free`."""
-    back = jax.linear_transpose(along, free)
+    vjp = jax.linear_transpose(jvp, free)
 
     def normal(y: Array) -> Array:
-        return jnp.where(rows, along(_times(free**2, back(y)[0])), 0) + damping * y
+        return jnp.where(rows, jvp(_scaled(free**2, vjp(y)[0])), 0) + damping * y
 
     # Squares of a tiny right side would underflow.
     size = jnp.max(jnp.abs(right), initial=jnp.finfo(right.dtype).tiny)

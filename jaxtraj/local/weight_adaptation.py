@@ -3,7 +3,7 @@
 Figures 4 and 5 of Wah, Wang, Shang and Wu (1997), and section 3.1 of Wah and Wang (1999).
 """
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import equinox as eqx
 import jax.numpy as jnp
@@ -12,20 +12,21 @@ import numpy as np
 from jaxtraj.base.options import as_data, require_range
 from jaxtraj.base.trees import Array, choose
 
-_WIDEST_CHANGE = 1e15  # From the first weight, so that it neither vanishes nor overflows.
+# The weight stays within this factor of its first value, so that it neither vanishes nor overflows.
+_WIDEST_CHANGE = 1e15
 
 
-class Windows(NamedTuple):
+class WeightState(NamedTuple):
     """The weight, and what has been seen of the search since it last changed. Time is in iterations."""
 
     weight: Array
     first_weight: Array
     age: Array  # The time from the last restart to the opening of this window.
     elapsed: Array  # The time within this window.
-    sums: Array  # The integrals of the violation, the objective and the lag over this window.
+    sums: Array  # The integrals of the violation, the objective and MaxQ's violation over this window.
     means: Array  # Their means over the window before; NaN if that had another weight.
-    violation: Array
-    rising: Array
+    violation: Array  # At the last point.
+    rising: Array  # Whether that was above the one before.
     points: Array  # How many this window has seen.
     peaks: Array  # Of the violation, in this window.
     earlier_peaks: Array  # Likewise in the window before.
@@ -34,7 +35,7 @@ class Windows(NamedTuple):
     restarts: Array
 
     def counts(self) -> dict[str, Array]:
-        """The lane's share of `stats`."""
+        """What the lane adds to `stats`."""
         return {"weight_raises": self.raises, "weight_cuts": self.cuts, "restarts": self.restarts}
 
 
@@ -50,31 +51,31 @@ class WeightAdaptation(eqx.Module):
 
     Attributes:
         window: `N_w`, the iterations in a window.
-        stretch: A window lasts at least this share of the time so far, so that a slow search is judged at its
-            own pace. With 0 all windows are alike, as in the papers.
+        stretch: A window lasts at least this fraction of the time so far, so that a slow search is judged at
+            its own pace. With 0 all windows are alike, as in the papers.
         most_steps: A window also closes after this many steps of the solver for each of its iterations, so
             that a fast oscillation is judged soon.
         raise_by: `1/α0`. With 1, rule 1 is off.
         cut_by: `1/α1`.
         restart_cut_by: What divides the weight when the search diverges, and starts again.
-        fast_gain: `β0` in rule 1: an objective that falls by a larger share in a window needs no help.
-        least_gain: `β1`: one that falls by a smaller share has converged.
-        least_fall: `β0` in rule 2: a violation that falls by no more than this share is not falling.
+        fast_gain: `β0` in rule 1: an objective that falls by a larger fraction in a window needs no help.
+        least_gain: `β1`: one that falls by a smaller fraction has converged.
+        least_fall: `β0` in rule 2: a violation that falls by no more than this fraction is not falling.
         oscillations: `ε`, the peaks of the violation that rule 2 needs in a window.
         slow_fall: The 1999 rule holds where the violation of MaxQ's inequalities falls by no more than this.
     """
 
-    window: Any = eqx.field(default=100, converter=as_data)
-    stretch: Any = eqx.field(default=0.05, converter=as_data)
-    most_steps: Any = eqx.field(default=3, converter=as_data)
-    raise_by: Any = eqx.field(default=2.0, converter=as_data)
-    cut_by: Any = eqx.field(default=2.0, converter=as_data)
-    restart_cut_by: Any = eqx.field(default=10.0, converter=as_data)
-    fast_gain: Any = eqx.field(default=1e-2, converter=as_data)
-    least_gain: Any = eqx.field(default=1e-3, converter=as_data)
-    least_fall: Any = eqx.field(default=1e-2, converter=as_data)
-    oscillations: Any = eqx.field(default=5, converter=as_data)
-    slow_fall: Any = eqx.field(default=0.1, converter=as_data)
+    window: float | Array = eqx.field(default=100, converter=as_data)
+    stretch: float | Array = eqx.field(default=0.05, converter=as_data)
+    most_steps: float | Array = eqx.field(default=3, converter=as_data)
+    raise_by: float | Array = eqx.field(default=2.0, converter=as_data)
+    cut_by: float | Array = eqx.field(default=2.0, converter=as_data)
+    restart_cut_by: float | Array = eqx.field(default=10.0, converter=as_data)
+    fast_gain: float | Array = eqx.field(default=1e-2, converter=as_data)
+    least_gain: float | Array = eqx.field(default=1e-3, converter=as_data)
+    least_fall: float | Array = eqx.field(default=1e-2, converter=as_data)
+    oscillations: float | Array = eqx.field(default=5, converter=as_data)
+    slow_fall: float | Array = eqx.field(default=0.1, converter=as_data)
 
     def __check_init__(self) -> None:
         require_range(self, "window", "most_steps", "raise_by", "cut_by", least=1)
@@ -82,87 +83,93 @@ class WeightAdaptation(eqx.Module):
         require_range(self, "stretch", "fast_gain", "least_gain", "oscillations", least=0)
         require_range(self, "least_fall", "slow_fall", least=0, most=1)
 
-    def begin(self, weight: Array) -> Windows:
+    def begin(self, weight: Array) -> WeightState:
         """Before the first iteration."""
         zero, none = jnp.zeros_like(weight), jnp.zeros((), jnp.int32)
         sums = jnp.zeros(3, weight.dtype)
-        return Windows(weight, weight, zero, zero, sums, sums + np.nan, zero + np.inf, none > 0, *[none] * 6)
+        return WeightState(
+            weight, weight, zero, zero, sums, sums + np.nan, zero + np.inf, none > 0, *[none] * 6
+        )
 
-    def time_left(self, windows: Windows) -> Array:
+    def time_left(self, state: WeightState) -> Array:
         """The iterations until this window closes."""
-        return jnp.maximum(self.window, self.stretch * windows.age) - windows.elapsed
+        return jnp.maximum(self.window, self.stretch * state.age) - state.elapsed
 
     def observe(
         self,
-        windows: Windows,
-        time: Any,
+        state: WeightState,
+        time: float | Array,
         fun: Array,
         violation: Array,
-        tolerance: Any,
-        adaptive: Any,
-        lag: Any = 0,
-    ) -> Windows:
+        tolerance: float | Array,
+        adaptive: bool | Array,
+        maxq_violation: float | Array = 0,
+    ) -> WeightState:
         """Take in a point that was reached after `time` more iterations.
 
-        `tolerance` is the paper's `δ`, and `lag` is the violation of the inequalities in MaxQ's form.
+        `tolerance` is the paper's `δ`, and `maxq_violation` is the violation of the inequalities in MaxQ's
+        form.
         """
-        peaked = windows.rising & (violation < windows.violation) & (windows.violation >= tolerance)
-        windows = windows._replace(
-            elapsed=windows.elapsed + time,
-            sums=windows.sums + time * jnp.stack([violation, fun, lag]),
+        peaked = state.rising & (violation < state.violation) & (state.violation >= tolerance)
+        state = state._replace(
+            elapsed=state.elapsed + time,
+            sums=state.sums + time * jnp.stack([violation, fun, maxq_violation]),
             violation=violation,
-            rising=jnp.where(violation == windows.violation, windows.rising, violation > windows.violation),
-            points=windows.points + 1,
-            peaks=windows.peaks + peaked,
+            rising=jnp.where(violation == state.violation, state.rising, violation > state.violation),
+            points=state.points + 1,
+            peaks=state.peaks + peaked,
         )
-        is_over = self.time_left(windows) <= 1e-4 * windows.elapsed
-        is_over |= windows.points >= self.most_steps * self.window
-        return choose(is_over, self._closed(windows, tolerance, adaptive), windows)
+        is_over = self.time_left(state) <= 1e-4 * state.elapsed
+        is_over |= state.points >= self.most_steps * self.window
+        return choose(is_over, self._closed(state, tolerance, adaptive), state)
 
-    def _closed(self, windows: Windows, tolerance: Any, adaptive: Any) -> Windows:
-        means = windows.sums / windows.elapsed
-        (old_violation, old_fun, old_lag), (violation, fun, lag) = windows.means, means
+    def _closed(self, state: WeightState, tolerance: float | Array, adaptive: bool | Array) -> WeightState:
+        """Apply the rules at the end of a window, and open the next."""
+        means = state.sums / state.elapsed
+        (old_violation, old_fun, old_maxq_violation), (violation, fun, maxq_violation) = state.means, means
         gain, size = old_fun - fun, jnp.abs(old_fun)
         feasible = (old_violation < tolerance) & (violation < tolerance)
-        creeping = (self.fast_gain * size > gain) & (gain > self.least_gain * size)
+        falls_slowly = (self.fast_gain * size > gain) & (gain > self.least_gain * size)
         stuck = (violation >= tolerance) & (old_violation - violation <= self.least_fall * old_violation)
-        raises = adaptive & feasible & creeping & (self.raise_by > 1)
-        raises &= windows.weight < windows.first_weight * _WIDEST_CHANGE
+        raises = adaptive & feasible & falls_slowly & (self.raise_by > 1)
+        raises &= state.weight < state.first_weight * _WIDEST_CHANGE
         # A flow at rest aims well within the tolerance, since clipping it to the bounds adds to the rows.
         aim = jnp.where(gain > self.least_gain * size, tolerance, tolerance / 100)
-        lagging = (lag >= aim) & (old_lag - lag <= self.slow_fall * old_lag)
-        cuts = adaptive & ((stuck & (windows.peaks >= self.oscillations)) | lagging) & self.can_cut(windows)
-        return windows._replace(
-            weight=windows.weight * jnp.where(raises, self.raise_by, jnp.where(cuts, 1 / self.cut_by, 1)),
-            age=windows.age + windows.elapsed,
-            elapsed=jnp.zeros_like(windows.elapsed),
+        maxq_is_slow = (maxq_violation >= aim) & (
+            old_maxq_violation - maxq_violation <= self.slow_fall * old_maxq_violation
+        )
+        cuts = adaptive & ((stuck & (state.peaks >= self.oscillations)) | maxq_is_slow) & self.can_cut(state)
+        return state._replace(
+            weight=state.weight * jnp.where(raises, self.raise_by, jnp.where(cuts, 1 / self.cut_by, 1)),
+            age=state.age + state.elapsed,
+            elapsed=jnp.zeros_like(state.elapsed),
             sums=jnp.zeros_like(means),
             # No rule holds for a NaN, so two whole windows pass after a change.
             means=jnp.where(raises | cuts, np.nan, means),
-            points=jnp.zeros_like(windows.points),
-            peaks=jnp.zeros_like(windows.peaks),
-            earlier_peaks=windows.peaks,
-            raises=windows.raises + raises,
-            cuts=windows.cuts + cuts,
+            points=jnp.zeros_like(state.points),
+            peaks=jnp.zeros_like(state.peaks),
+            earlier_peaks=state.peaks,
+            raises=state.raises + raises,
+            cuts=state.cuts + cuts,
         )
 
-    def can_cut(self, windows: Windows) -> Array:
+    def can_cut(self, state: WeightState) -> Array:
         """Whether the weight may still fall."""
-        return windows.weight > windows.first_weight / _WIDEST_CHANGE
+        return state.weight > state.first_weight / _WIDEST_CHANGE
 
-    def restarted(self, windows: Windows) -> Windows:
+    def restarted(self, state: WeightState) -> WeightState:
         """After the search has diverged."""
-        return self.begin(windows.weight / self.restart_cut_by)._replace(
-            first_weight=windows.first_weight,
-            raises=windows.raises,
-            cuts=windows.cuts,
-            restarts=windows.restarts + 1,
+        return self.begin(state.weight / self.restart_cut_by)._replace(
+            first_weight=state.first_weight,
+            raises=state.raises,
+            cuts=state.cuts,
+            restarts=state.restarts + 1,
         )
 
 
-def is_oscillating(windows: Windows) -> Array:
+def is_oscillating(state: WeightState) -> Array:
     """Whether the violation has peaked several times of late."""
-    return windows.peaks + windows.earlier_peaks >= 5
+    return state.peaks + state.earlier_peaks >= 5
 
 
 def has_diverged(violation: Array) -> Array:
@@ -170,7 +177,7 @@ def has_diverged(violation: Array) -> Array:
     return violation > (1e12 if violation.dtype == jnp.float32 else 1e20)
 
 
-class Best(NamedTuple):
+class Incumbent(NamedTuple):
     """The best finite point that a search has passed: the lowest feasible, or else the least infeasible."""
 
     x: Array
@@ -178,19 +185,19 @@ class Best(NamedTuple):
     violation: Array
 
     @classmethod
-    def before(cls, x: Array) -> "Best":
+    def before(cls, x: Array) -> "Incumbent":
         """What any finite point beats."""
         worst = jnp.full((), np.inf, x.dtype)
         return cls(x, worst, worst)
 
-    def or_better(self, other: "Best", tolerance: Any) -> "Best":
+    def or_better(self, other: "Incumbent", tolerance: float | Array) -> "Incumbent":
         """The better of two."""
         mine, theirs = jnp.maximum(self.violation, tolerance), jnp.maximum(other.violation, tolerance)
         wins = (theirs < mine) | ((theirs == mine) & (other.fun < self.fun))
         return choose(wins & jnp.isfinite(other.fun), other, self)
 
 
-def require_adaptation(value: Any) -> None:
+def require_adaptation(value: object) -> None:
     """Raise `TypeError` unless an option is a `WeightAdaptation`."""
     if not isinstance(value, WeightAdaptation):
         raise TypeError(f"`adaptation` must be a `WeightAdaptation`, not {value!r}.")

@@ -9,9 +9,10 @@ from typing import NamedTuple, TypeVar
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import lax
 
-from jaxtraj.base.trees import Array, Scalar
+from jaxtraj.base.trees import Array
 from jaxtraj.core.flat import FlatProblem
 from jaxtraj.nonsmooth.smoothing import Rounded, largest, rounded
 from jaxtraj.symbolic.kinks import sites
@@ -106,7 +107,11 @@ def _gauge(values: _Arguments, changes: _Arguments, valid: Array, any_fixed: Arr
 
 
 def smoothed(
-    problem: FlatProblem, x: Array, measured: list[Gauge], level: Scalar, lifted: bool = True
+    problem: FlatProblem,
+    x: Array,
+    measured: list[Gauge],
+    level: float | Array | np.floating,
+    lifted: bool = True,
 ) -> tuple[tuple[Array, Array], list[Rounded]]:
     """The objective and the rows with each kink smoothed over `level` times its scale, and the kinks.
 

@@ -2,7 +2,7 @@
 
 import inspect
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -10,29 +10,29 @@ import optax
 from jax import Array
 
 from jaxtraj.base.options import require_number
-from jaxtraj.base.trees import choose
-from jaxtraj.optim.arguments import keywords_of, require, with_keywords
+from jaxtraj.base.trees import PyTree, choose
+from jaxtraj.optim.arguments import keywords_of, require, transformation, with_keywords
 from jaxtraj.optim.trees import combine, dot, ratio, scalar, zeros
 
-# The size `s` jumps up, or decays by the second factor, once what is seen is off by the first.
+# Once its estimate is off by the first factor, the size `s` jumps up to it, or decays by the second.
 _SIZE_SLACK, _SIZE_MEMORY = 1.5, 0.99
-_LEAST_WEIGHT = 1e-3  # as a share of the first
-_DRIFT = 0.01  # a residual, as a share of the shifts
-_ENOUGH_FALL = 0.5  # of the mean square residual, from one window to the next
+_LEAST_WEIGHT = 1e-3  # As a fraction of the first weight.
+_DRIFT = 0.01  # A residual below this fraction of the shifts is put down to the multipliers' drift.
+_ENOUGH_FALL = 0.5  # The mean square residual should fall to this fraction from one window to the next.
 
 
 class Rows(NamedTuple):
     """One number a constraint, shaped like what `ineq` and `eq` return."""
 
-    ineq: Any
-    eq: Any
+    ineq: PyTree
+    eq: PyTree
 
 
 class Terms(NamedTuple):
     """The function that the inner optimizer descends at one update."""
 
     factor: Array  # w
-    shift: Rows
+    shift: Rows  # `w s y / 2`
     size: Array  # s
     offset: Array  # hides the changes of the other three from an optimizer that compares values
 
@@ -42,10 +42,10 @@ class Terms(NamedTuple):
         total = self.factor * loss + ratio(dot(shifted, shifted), self.size)
         return total / jnp.maximum(self.factor, 1) + self.offset
 
-    def gradient(self, of_loss: Any, pull: Any) -> Any:
+    def gradient(self, of_loss: PyTree, of_rows: PyTree) -> PyTree:
         """Its gradient."""
         divisor = jnp.maximum(self.factor, 1)
-        return combine((self.factor / divisor, of_loss), (ratio(2, self.size * divisor), pull))
+        return combine((self.factor / divisor, of_loss), (ratio(2, self.size * divisor), of_rows))
 
 
 class Window(NamedTuple):
@@ -71,15 +71,15 @@ class LagrangianState(NamedTuple):
 
 def lagrangian(
     optimizer: optax.GradientTransformation,
-    ineq: Callable[..., Any] | None = None,
-    eq: Callable[..., Any] | None = None,
+    ineq: Callable[..., PyTree] | None = None,
+    eq: Callable[..., PyTree] | None = None,
     *,
-    weight: Any = 1.0,
+    weight: float | Array = 1.0,
     adaptive: bool = True,
-    multiplier_rate: Any = 0.03,
-    window: Any = 100,
-    feasibility_tol: Any = 1e-4,
-    example: dict[str, Any] | None = None,
+    multiplier_rate: float | Array = 0.03,
+    window: float | Array = 100,
+    feasibility_tol: float | Array = 1e-4,
+    example: dict[str, PyTree] | None = None,
 ) -> optax.GradientTransformationExtraArgs:
     """Makes any optimizer minimise the loss subject to `ineq(params) <= 0` and `eq(params) == 0`.
 
@@ -100,8 +100,8 @@ def lagrangian(
             Above 1 the whole is divided by w, which suits a learning rate above about 0.5.
         adaptive: Whether w halves after a window in which a lasting violation fell too slowly, and doubles
             after one in which no constraint was active. Noise from minibatches does not count as lasting.
-        multiplier_rate: The share of a full step, `2 c / (w s)`, that the multipliers take at an update. Keep
-            it below 1 minus the optimizer's momentum.
+        multiplier_rate: The fraction of a full step, `2 c / (w s)`, that the multipliers take at an update.
+            Keep it below 1 minus the optimizer's momentum.
         window: The number of updates between changes of the weight.
         feasibility_tol: A violation below this counts as none.
         example: Keywords for the constraints, such as `{"batch": batch}`, from which `init` learns their
@@ -117,7 +117,7 @@ def lagrangian(
     require_number("feasibility_tol", feasibility_tol, above=0)
     inner = optax.with_extra_args_support(optimizer)
 
-    def rows_of(params: Any, extra: dict[str, Any], remedy: str = "Pass it to `update`.") -> Rows:
+    def rows_of(params: PyTree, extra: dict[str, PyTree], remedy: str = "Pass it to `update`.") -> Rows:
         return Rows(_call("ineq", ineq, params, extra, remedy), _call("eq", eq, params, extra, remedy))
 
     def init(params: optax.Params) -> LagrangianState:
@@ -136,11 +136,13 @@ def lagrangian(
             inner=inner.init(params),
         )
 
-    def update(updates: Any, state: Any, params: Any = None, **extra: Any) -> tuple[Any, LagrangianState]:
+    def update(
+        updates: PyTree, state: LagrangianState, params: PyTree = None, **extra: PyTree
+    ) -> tuple[optax.Updates, LagrangianState]:
         require("lagrangian", params=params)
         value, grad, value_fn = (extra.pop(name, None) for name in ("value", "grad", "value_fn"))
-        rows, pull_back = jax.vjp(lambda params: rows_of(params, extra), params)
-        terms, pull = _next_terms(state, rows, pull_back, value)
+        rows, vjp = jax.vjp(lambda params: rows_of(params, extra), params)
+        terms, of_rows = _next_terms(state, rows, vjp, value)
 
         passed = dict(extra)
         for function in filter(None, (ineq, eq, value_fn)):
@@ -148,48 +150,56 @@ def lagrangian(
         if value is not None:
             passed["value"] = terms.value(value, rows)
         if grad is not None:
-            passed["grad"] = terms.gradient(grad, pull)
+            passed["grad"] = terms.gradient(grad, of_rows)
         if value_fn is not None:
             passed["value_fn"] = lambda p: terms.value(with_keywords(value_fn, extra)(p), rows_of(p, extra))
-        step, inner_state = inner.update(terms.gradient(updates, pull), state.inner, params, **passed)
+        step, inner_state = inner.update(terms.gradient(updates, of_rows), state.inner, params, **passed)
 
-        pace = ratio(2 * multiplier_rate, state.weight * terms.size)
+        step_size = ratio(2 * multiplier_rate, state.weight * terms.size)
         # A satisfied inequality counts only as far as its multiplier can still fall.
-        floor = combine((-ratio(1, pace), state.multipliers.ineq))
+        floor = combine((-ratio(1, step_size), state.multipliers.ineq))
         residual = rows._replace(ineq=jax.tree.map(jnp.maximum, rows.ineq, floor))
         excess = [jnp.max(jnp.abs(leaf), initial=0) for leaf in jax.tree.leaves(_positive_part(rows))]
         state = state._replace(
             count=optax.safe_increment(state.count),
-            multipliers=_positive_part(combine((1, state.multipliers), (pace, rows))),
+            multipliers=_positive_part(combine((1, state.multipliers), (step_size, rows))),
             violation=jnp.max(scalar([0, *excess], params)),
             terms=terms,
             inner=inner_state,
         )
         return step, _adapted(state, residual, window, feasibility_tol, weight) if adaptive else state
 
-    return optax.GradientTransformationExtraArgs(init, update)
+    return transformation(init, update)
 
 
-def _next_terms(state: LagrangianState, rows: Rows, pull_back: Any, loss: Any) -> tuple[Terms, Any]:
+def _next_terms(
+    state: LagrangianState, rows: Rows, vjp: Callable[[Rows], tuple[PyTree]], loss: Array | None
+) -> tuple[Terms, PyTree]:
     """This update's Lagrangian, and the constraints' gradients summed with its shifted rows as weights."""
     old = state.terms
     shift = combine((state.weight * old.size / 2, state.multipliers))
     shifted, violated = _positive_part(combine((1, rows), (1, shift))), _positive_part(rows)
-    (pull,), force = pull_back(shifted), dot(shifted, shifted)
+    (of_rows,), square = vjp(shifted), dot(shifted, shifted)
     # The violation bounds the size from below, since a constraint may be violated where it is flat.
-    seen = jnp.maximum(ratio(dot(pull, pull), force), dot(violated, violated))
+    estimate = jnp.maximum(ratio(dot(of_rows, of_rows), square), dot(violated, violated))
     # A size that followed every small change would act as a negative friction.
-    shrinks = (force > 0) & (_SIZE_SLACK * seen < old.size)
-    size = jnp.where(seen > _SIZE_SLACK * old.size, seen, jnp.where(shrinks, _SIZE_MEMORY, 1) * old.size)
+    shrinks = (square > 0) & (_SIZE_SLACK * estimate < old.size)
+    size = jnp.where(
+        estimate > _SIZE_SLACK * old.size, estimate, jnp.where(shrinks, _SIZE_MEMORY, 1) * old.size
+    )
     new = Terms(state.weight, shift, size, old.offset)
     if loss is not None:
         change = new.value(loss, rows) - old.value(loss, rows)
         new = new._replace(offset=old.offset - jnp.where(jnp.isfinite(change), change, 0).astype(size.dtype))
-    return new, pull
+    return new, of_rows
 
 
 def _adapted(
-    state: LagrangianState, residual: Rows, window: Any, tolerance: Any, most: Any
+    state: LagrangianState,
+    residual: Rows,
+    window: float | Array,
+    tolerance: float | Array,
+    most: float | Array,
 ) -> LagrangianState:
     """Add a residual to the window, and at its end change the weight."""
     sums = state.window
@@ -213,7 +223,9 @@ def _positive_part(rows: Rows) -> Rows:
     return rows._replace(ineq=jax.tree.map(lambda leaf: jnp.where(leaf < 0, 0, leaf), rows.ineq))
 
 
-def _call(name: str, function: Any, params: Any, extra: dict[str, Any], remedy: str) -> Any:
+def _call(
+    name: str, function: Callable[..., PyTree] | None, params: PyTree, extra: dict[str, PyTree], remedy: str
+) -> PyTree:
     """A constraint's values, in the precision of the state."""
     if function is None:
         return None

@@ -1,11 +1,12 @@
 """How often an optimizer called `value_fn`."""
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 import optax
 from jax import Array
+from jax.typing import ArrayLike
 
 
 class Evaluations(NamedTuple):
@@ -15,7 +16,7 @@ class Evaluations(NamedTuple):
     gradients: Array
 
 
-def counted(values: Any = 0, gradients: Any = 0) -> Evaluations:
+def counted(values: ArrayLike = 0, gradients: ArrayLike = 0) -> Evaluations:
     """`Evaluations` of a fixed dtype."""
     return Evaluations(jnp.asarray(values, jnp.int32), jnp.asarray(gradients, jnp.int32))
 

@@ -1,13 +1,14 @@
 """Second-order trajectories with a given time step. Each keeps one velocity, and needs only the gradient."""
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax.numpy as jnp
 import optax
 from jax import Array
 
 from jaxtraj.base.options import require_number
-from jaxtraj.optim.arguments import rate_at, require_rate
+from jaxtraj.base.trees import PyTree
+from jaxtraj.optim.arguments import rate_at, require_rate, transformation
 from jaxtraj.optim.trees import combine, dot, norm, ratio, scalar, zeros
 
 
@@ -15,7 +16,7 @@ class InertialState(NamedTuple):
     """The velocity along the last step, and that step's duration."""
 
     count: Array  # pyright: ignore[reportIncompatibleMethodOverride]
-    velocity: Any
+    velocity: PyTree
     time_step: Array
 
 
@@ -23,13 +24,15 @@ def _at_rest(params: optax.Params) -> InertialState:
     return InertialState(jnp.zeros((), jnp.int32), zeros(params), scalar(0, params))
 
 
-def _move(state: InertialState, velocity: Any, time_step: Array, gain: Any = 1) -> tuple[Any, InertialState]:
+def _move(
+    state: InertialState, velocity: PyTree, time_step: Array, gain: float | Array = 1
+) -> tuple[optax.Updates, InertialState]:
     count = jnp.asarray(optax.safe_increment(state.count))
     return combine((gain * time_step, velocity)), InertialState(count, velocity, time_step)
 
 
 def heavy_ball(
-    learning_rate: optax.ScalarOrSchedule, friction: Any = 1.0
+    learning_rate: optax.ScalarOrSchedule, friction: float | Array = 1.0
 ) -> optax.GradientTransformationExtraArgs:
     """Polyak's ball with friction, `x'' + γ x' + ∇f = 0` (66).
 
@@ -43,12 +46,14 @@ def heavy_ball(
     require_rate(learning_rate)
     require_number("friction", friction, least=0)
 
-    def update(updates: Any, state: Any, params: Any = None, **_: Any) -> tuple[Any, InertialState]:
+    def update(
+        updates: PyTree, state: InertialState, params: PyTree = None, **_: object
+    ) -> tuple[optax.Updates, InertialState]:
         time_step = rate_at(learning_rate, state.count, state.velocity)
         kept = 1 / (1 + friction * time_step)
         return _move(state, combine((kept, state.velocity), (-kept * time_step, updates)), time_step)
 
-    return optax.GradientTransformationExtraArgs(_at_rest, update)
+    return transformation(_at_rest, update)
 
 
 def stoermer(
@@ -63,18 +68,20 @@ def stoermer(
     """
     require_rate(learning_rate)
 
-    def update(updates: Any, state: Any, params: Any = None, **_: Any) -> tuple[Any, InertialState]:
+    def update(
+        updates: PyTree, state: InertialState, params: PyTree = None, **_: object
+    ) -> tuple[optax.Updates, InertialState]:
         time_step = rate_at(learning_rate, state.count, state.velocity)
         kept = jnp.where(dot(updates, state.velocity) > 0, 0, 1) if restart else 1
         # The force acts from the middle of the last step to the middle of this one: half as long from rest.
         duration = (kept * state.time_step + time_step) / 2
         return _move(state, combine((kept, state.velocity), (-duration, updates)), time_step)
 
-    return optax.GradientTransformationExtraArgs(_at_rest, update)
+    return transformation(_at_rest, update)
 
 
 def controlled_cg(
-    learning_rate: optax.ScalarOrSchedule, friction: Any = 0.1, gain: Any = 0.5
+    learning_rate: optax.ScalarOrSchedule, friction: float | Array = 0.1, gain: float | Array = 0.5
 ) -> optax.GradientTransformationExtraArgs:
     """The controlled conjugate gradient flow, `x' = a u` and `u' = −∇f − b u` (67).
 
@@ -91,11 +98,13 @@ def controlled_cg(
     require_number("friction", friction, least=0)
     require_number("gain", gain, least=0, below=1)
 
-    def update(updates: Any, state: Any, params: Any = None, **_: Any) -> tuple[Any, InertialState]:
+    def update(
+        updates: PyTree, state: InertialState, params: PyTree = None, **_: object
+    ) -> tuple[optax.Updates, InertialState]:
         time_step, speed = rate_at(learning_rate, state.count, state.velocity), norm(state.velocity)
         slope = ratio(dot(updates, state.velocity), speed)
         kept = 1 / (1 + time_step * (friction + ratio(jnp.maximum(slope, 0), speed)))
         velocity = combine((kept, state.velocity), (-kept * time_step, updates))
         return _move(state, velocity, time_step, 1 - gain * ratio(slope, norm(updates)))
 
-    return optax.GradientTransformationExtraArgs(_at_rest, update)
+    return transformation(_at_rest, update)

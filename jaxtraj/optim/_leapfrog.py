@@ -1,17 +1,17 @@
 """Snyman's leap-frog method, LFOP1(b)."""
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax.numpy as jnp
 import optax
 from jax import Array
 
 from jaxtraj.base.options import require_number
-from jaxtraj.base.trees import choose
-from jaxtraj.optim.arguments import rate_at, require, require_rate
+from jaxtraj.base.trees import PyTree, choose
+from jaxtraj.optim.arguments import rate_at, require, require_rate, transformation
 from jaxtraj.optim.trees import combine, dot, norm, scalar, zeros
 
-_RETREATS_BEFORE_REST = 2
+_RETREATS_BEFORE_REST = 2  # After this many falls in speed in a row, the velocity is set to zero.
 STRETCH_LIMITS = (1e-15, 1e15)
 """An automatic time step that reached 0 or infinity could never come back."""
 
@@ -20,9 +20,9 @@ class LeapfrogState(NamedTuple):
     """The state of `leapfrog`."""
 
     count: Array  # pyright: ignore[reportIncompatibleMethodOverride]
-    velocity: Any
-    origin: Any  # where the last step forward began
-    last_gradient: Any
+    velocity: PyTree
+    origin: PyTree  # where the last step forward began
+    last_gradient: PyTree
     stretch: Array  # the time step over `learning_rate`
     successes: Array  # N of (34)
     turns: Array  # steps in a row at which the gradient turned by more than a right angle
@@ -30,7 +30,10 @@ class LeapfrogState(NamedTuple):
 
 
 def leapfrog(
-    learning_rate: optax.ScalarOrSchedule = 0.5, step_limit: Any = 1.0, growth: Any = 0.001, turns: Any = 3
+    learning_rate: optax.ScalarOrSchedule = 0.5,
+    step_limit: float | Array = 1.0,
+    growth: float | Array = 0.001,
+    turns: float | Array = 3,
 ) -> optax.GradientTransformationExtraArgs:
     """Follows `x'' = −∇f`, and takes energy away whenever the speed falls. It needs `params`, and no value.
 
@@ -54,7 +57,9 @@ def leapfrog(
             count, zeros(params), zeros(params), zeros(params), scalar(1, params), successes, turned, retreats
         )
 
-    def update(updates: Any, state: Any, params: Any = None, **_: Any) -> tuple[Any, LeapfrogState]:
+    def update(
+        updates: PyTree, state: LeapfrogState, params: PyTree = None, **_: object
+    ) -> tuple[optax.Updates, LeapfrogState]:
         require("leapfrog", params=params)
         time_step = rate_at(learning_rate, state.count, params) * state.stretch
         first, defined = state.count == 0, jnp.isfinite(norm(updates))
@@ -88,4 +93,4 @@ def leapfrog(
             retreats=retreats,
         )
 
-    return optax.GradientTransformationExtraArgs(init, update)
+    return transformation(init, update)

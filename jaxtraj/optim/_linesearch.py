@@ -10,9 +10,9 @@ import optax
 from jax import Array, lax
 
 from jaxtraj.base.options import require_number
-from jaxtraj.base.trees import choose
+from jaxtraj.base.trees import PyTree, choose
 from jaxtraj.optim._counting import Evaluations, counted
-from jaxtraj.optim.arguments import require, with_keywords
+from jaxtraj.optim.arguments import require, transformation, with_keywords
 from jaxtraj.optim.trees import combine, dot, epsilon, norm, ratio, scalar, zeros
 
 
@@ -33,11 +33,11 @@ class NonmonotoneState(NamedTuple):
 
 
 def descent_safeguard(
-    margin: Any = 1e-3,
+    margin: float | Array = 1e-3,
     linesearch: bool = True,
-    slope_rtol: Any = 1e-4,
-    curv_rtol: Any = 0.9,
-    max_steps: Any = 40,
+    slope_rtol: float | Array = 1e-4,
+    curv_rtol: float | Array = 0.9,
+    max_steps: int = 40,
 ) -> optax.GradientTransformationExtraArgs:
     """Turns any update into a descent that meets Wolfe's conditions (Theorem 7 and Remark 6).
 
@@ -63,7 +63,9 @@ def descent_safeguard(
     def init(params: optax.Params) -> SafeguardState:
         return SafeguardState(jnp.zeros((), bool), scalar(1, params), counted())
 
-    def update(updates: Any, state: Any, params: Any = None, **extra: Any) -> tuple[Any, SafeguardState]:
+    def update(
+        updates: PyTree, state: SafeguardState, params: PyTree = None, **extra: PyTree
+    ) -> tuple[optax.Updates, SafeguardState]:
         value, grad, value_fn = (extra.pop(name, None) for name in ("value", "grad", "value_fn"))
         for_search = {"params": params, "value": value, "value_fn": value_fn} if linesearch else {}
         require("descent_safeguard", grad=grad, **for_search)
@@ -88,11 +90,11 @@ def descent_safeguard(
         steps = found.info.num_linesearch_steps
         return combine((size, direction)), SafeguardState(corrected, size, counted(steps, steps))
 
-    return optax.GradientTransformationExtraArgs(init, update)
+    return transformation(init, update)
 
 
 def nonmonotone_linesearch(
-    window: Any = 10, shrink: Any = 0.5, slope_rtol: Any = 1e-4, max_steps: Any = 40
+    window: int = 10, shrink: float | Array = 0.5, slope_rtol: float | Array = 1e-4, max_steps: int = 40
 ) -> optax.GradientTransformationExtraArgs:
     """Shortens an update until it ends below the highest recent loss, by (87) (Theorem 8).
 
@@ -114,7 +116,9 @@ def nonmonotone_linesearch(
             raise TypeError("`window` sets a shape: name it in the `static_args` of `inject_hyperparams`.")
         return NonmonotoneState(scalar([-jnp.inf] * (int(window) + 1), params), scalar(1, params), counted())
 
-    def update(updates: Any, state: Any, params: Any = None, **extra: Any) -> tuple[Any, NonmonotoneState]:
+    def update(
+        updates: PyTree, state: NonmonotoneState, params: PyTree = None, **extra: PyTree
+    ) -> tuple[optax.Updates, NonmonotoneState]:
         value, grad, value_fn = (extra.pop(name, None) for name in ("value", "grad", "value_fn"))
         require("nonmonotone_linesearch", params=params, value=value, grad=grad, value_fn=value_fn)
         along = _along(with_keywords(value_fn, extra), params, updates)
@@ -134,14 +138,16 @@ def nonmonotone_linesearch(
         step = choose(accepted, combine((size, updates)), zeros(updates))
         return step, NonmonotoneState(recent, jnp.where(accepted, size, 0), counted(tried))
 
-    return optax.GradientTransformationExtraArgs(init, update)
+    return transformation(init, update)
 
 
-def _along(loss: Callable[[Any], Any], params: Any, direction: Any) -> Callable[[Array], Array]:
+def _along(
+    loss: Callable[[PyTree], float | Array], params: PyTree, direction: PyTree
+) -> Callable[[Array], Array]:
     return lambda size: scalar(loss(combine((1, params), (size, direction))), params)
 
 
-def _descending(direction: Any, gradient: Any, margin: Array) -> tuple[Any, Array]:
+def _descending(direction: PyTree, gradient: PyTree, margin: Array) -> tuple[PyTree, Array]:
     """The direction with at most one component changed so that (79) holds, and whether one was."""
     direction = jax.tree.map(lambda leaf: jnp.where(jnp.isfinite(leaf), leaf, 0), direction)
     slope, length, steepness = dot(gradient, direction), norm(direction), norm(gradient)

@@ -1,7 +1,7 @@
 """Explicit Runge–Kutta steps of the gradient flow."""
 
 from collections.abc import Sequence
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -10,8 +10,9 @@ import optax
 from jax import Array
 
 from jaxtraj.base.options import require_number
+from jaxtraj.base.trees import PyTree
 from jaxtraj.optim._counting import Evaluations, counted
-from jaxtraj.optim.arguments import rate_at, require, require_rate, with_keywords
+from jaxtraj.optim.arguments import rate_at, require, require_rate, transformation, with_keywords
 from jaxtraj.optim.trees import combine
 
 
@@ -23,7 +24,7 @@ class RungeKuttaState(NamedTuple):
 
 
 def runge_kutta(
-    learning_rate: optax.ScalarOrSchedule, c2: Any = 0.5, solver: Any = None
+    learning_rate: optax.ScalarOrSchedule, c2: float | Array = 0.5, solver: object = None
 ) -> optax.GradientTransformationExtraArgs:
     """Follows `dx/dt = −∇f` by an explicit Runge–Kutta method. It needs `params` and `value_fn`.
 
@@ -44,13 +45,15 @@ def runge_kutta(
     def init(params: optax.Params) -> RungeKuttaState:
         return RungeKuttaState(jnp.zeros((), jnp.int32), counted())
 
-    def update(updates: Any, state: Any, params: Any = None, **extra: Any) -> tuple[Any, RungeKuttaState]:
+    def update(
+        updates: PyTree, state: RungeKuttaState, params: PyTree = None, **extra: PyTree
+    ) -> tuple[optax.Updates, RungeKuttaState]:
         value_fn = extra.pop("value_fn", None)
         require("runge_kutta", params=params, value_fn=value_fn)
         gradient = jax.grad(with_keywords(value_fn, extra))
         time_step, slopes = rate_at(learning_rate, state.count, params), [updates]
 
-        def terms(row: Sequence[Any]) -> list[tuple[Any, Any]]:
+        def terms(row: Sequence[float | Array]) -> list[tuple[Array, PyTree]]:
             return [(-time_step * entry, slope) for entry, slope in zip(row, slopes)]
 
         for row in stages:
@@ -60,10 +63,10 @@ def runge_kutta(
             jnp.asarray(optax.safe_increment(state.count)), spent
         )
 
-    return optax.GradientTransformationExtraArgs(init, update)
+    return transformation(init, update)
 
 
-def _coefficients(solver: Any) -> tuple[list[list[float]], list[float]]:
+def _coefficients(solver: object) -> tuple[list[list[float]], list[float]]:
     """The rows of a tableau and its weights, without the last stages if only the error estimate uses them."""
     import diffrax  # Slow to import, and only this option needs it.
 

@@ -1,15 +1,15 @@
 """The Snyman–Fatti trajectories as Petalas, Tasoulis and Vrahatis adapted them to training networks."""
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax.numpy as jnp
 import optax
 from jax import Array
 
 from jaxtraj.base.options import require_number
-from jaxtraj.base.trees import choose
+from jaxtraj.base.trees import PyTree, choose
 from jaxtraj.optim._leapfrog import STRETCH_LIMITS
-from jaxtraj.optim.arguments import rate_at, require, require_rate
+from jaxtraj.optim.arguments import rate_at, require, require_rate, transformation
 from jaxtraj.optim.trees import combine, dot, scalar, zeros
 
 _ARMIJO = 1e-4
@@ -18,7 +18,7 @@ _ARMIJO = 1e-4
 class Visit(NamedTuple):
     """A point, and the loss there."""
 
-    position: Any
+    position: PyTree
     loss: Array
 
 
@@ -28,18 +28,21 @@ class SnymanFattiState(NamedTuple):
     count: Array  # pyright: ignore[reportIncompatibleMethodOverride]
     age: Array  # steps since this trajectory began
     auxiliary: Array  # whether it began by (40), and not from rest
-    velocity: Any
+    velocity: PyTree
     stretch: Array  # the time step over `learning_rate`
-    start: Any  # x_0
+    start: PyTree  # x_0
     energy: Array  # the loss plus the kinetic energy there
     ceiling: Array  # a loss above this shows that the time step is too long
     last: Visit
     lowest: Visit  # x_n and F_n
-    lowest_velocity: Any
+    lowest_velocity: PyTree
 
 
 def snyman_fatti(
-    learning_rate: optax.ScalarOrSchedule = 0.5, growth: Any = 0.05, rise: Any = 1.001, climb: Any = 0.95
+    learning_rate: optax.ScalarOrSchedule = 0.5,
+    growth: float | Array = 0.05,
+    rise: float | Array = 1.001,
+    climb: float | Array = 0.95,
 ) -> optax.GradientTransformationExtraArgs:
     """Leap-frog trajectories of `x'' = −∇f` that may leave a shallow minimum. It needs `params` and `value`.
 
@@ -53,7 +56,7 @@ def snyman_fatti(
         growth: The time step grows by the factor `ζ = 1 + growth` at each step that lowers the loss.
         rise: β, the greatest ratio of one loss to the one before. A looser one, such as 1.04, climbs out of
             deeper minima, but trains a network well only at a tuned rate.
-        climb: κ, the share of its descent that a trajectory may climb again.
+        climb: κ, the fraction of its descent that a trajectory may climb again.
     """
     require_rate(learning_rate)
     require_number("growth", growth, least=0)
@@ -76,8 +79,8 @@ def snyman_fatti(
         )
 
     def update(
-        updates: Any, state: Any, params: Any = None, *, value: Any = None, **_: Any
-    ) -> tuple[Any, SnymanFattiState]:
+        updates: PyTree, state: SnymanFattiState, params: PyTree = None, *, value: PyTree = None, **_: object
+    ) -> tuple[optax.Updates, SnymanFattiState]:
         require("snyman_fatti", params=params, value=value)
         here, rate = Visit(params, scalar(value, params)), rate_at(learning_rate, state.count, params)
         noise = 8 * float(jnp.finfo(jnp.result_type(value, 1.0)).eps) * jnp.abs(state.last.loss)
@@ -103,11 +106,11 @@ def snyman_fatti(
         )
         return choose(too_long | jumped, again, choose(under_way & uphill & (high | slow), auxiliary, onward))
 
-    return optax.GradientTransformationExtraArgs(init, update)
+    return transformation(init, update)
 
 
 def _leap(
-    state: SnymanFattiState, here: Visit, gradient: Any, time_step: Array, noise: Array
+    state: SnymanFattiState, here: Visit, gradient: PyTree, time_step: Array, noise: Array
 ) -> tuple[SnymanFattiState, Array]:
     """The state after the kick (42) or (43) at this point, and whether the path was rising into it."""
     fresh, slope = state.age == 0, dot(gradient, state.velocity)
@@ -129,8 +132,8 @@ def _leap(
 
 
 def _begin(
-    state: SnymanFattiState, params: Any, start: Any, velocity: Any, auxiliary: bool
-) -> tuple[Any, SnymanFattiState]:
+    state: SnymanFattiState, params: PyTree, start: PyTree, velocity: PyTree, auxiliary: bool
+) -> tuple[optax.Updates, SnymanFattiState]:
     """The jump to the start of a new trajectory."""
     state = state._replace(age=jnp.zeros_like(state.age), auxiliary=jnp.asarray(auxiliary), velocity=velocity)
     return combine((-1, params), (1, start)), state

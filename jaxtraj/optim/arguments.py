@@ -3,12 +3,17 @@
 import functools
 import inspect
 from collections.abc import Callable
-from typing import Any
+from typing import TypeVar
 
+import optax
 from jax import Array
 
 from jaxtraj.base.options import require_number
+from jaxtraj.base.trees import PyTree
 from jaxtraj.optim.trees import scalar
+
+Result = TypeVar("Result")
+State = TypeVar("State", bound=optax.OptState)
 
 _MEANINGS = {
     "params": "the current parameters",
@@ -18,7 +23,14 @@ _MEANINGS = {
 }
 
 
-def require(name: str, **arguments: Any) -> None:
+def transformation(
+    init: Callable[[optax.Params], State], update: Callable[..., tuple[optax.Updates, State]]
+) -> optax.GradientTransformationExtraArgs:
+    """An optax transformation. Unlike optax's own type, this lets `update` name the class of its state."""
+    return optax.GradientTransformationExtraArgs(init, update)  # pyright: ignore[reportArgumentType]
+
+
+def require(name: str, **arguments: object) -> None:
     """Raise `TypeError` if `update` was called without some of these arguments."""
     missing = [f"`{key}` ({_MEANINGS[key]})" for key, value in arguments.items() if value is None]
     if missing:
@@ -26,24 +38,24 @@ def require(name: str, **arguments: Any) -> None:
         raise TypeError(f"`{name}` needs {' and '.join(missing)}. Call it as `update({call})`.")
 
 
-def require_rate(learning_rate: Any) -> None:
+def require_rate(learning_rate: optax.ScalarOrSchedule) -> None:
     """Raise `ValueError` unless this is a schedule or a time step."""
     if not callable(learning_rate):
         require_number("learning_rate", learning_rate, least=0)
 
 
-def rate_at(learning_rate: Any, count: Array, like: Any) -> Array:
+def rate_at(learning_rate: optax.ScalarOrSchedule, count: Array, like: PyTree) -> Array:
     """The value of a number or a schedule at this update."""
     return scalar(learning_rate(count) if callable(learning_rate) else learning_rate, like)
 
 
-def keywords_of(function: Callable[..., Any], extra: dict[str, Any]) -> dict[str, Any]:
+def keywords_of(function: Callable[..., object], extra: dict[str, PyTree]) -> dict[str, PyTree]:
     """The extra arguments of `update` that a function gets: as in optax, those that its signature names."""
     parameters = inspect.signature(function).parameters if extra else {}
     takes_all = any(parameter.kind is parameter.VAR_KEYWORD for parameter in parameters.values())
     return {name: value for name, value in extra.items() if takes_all or name in parameters}
 
 
-def with_keywords(function: Callable[..., Any], extra: dict[str, Any]) -> Callable[[Any], Any]:
+def with_keywords(function: Callable[..., Result], extra: dict[str, PyTree]) -> Callable[[PyTree], Result]:
     """The function of the parameters alone."""
     return functools.partial(function, **keywords_of(function, extra))

@@ -1,23 +1,26 @@
 """Vector arithmetic on pytrees whose leaves may differ in precision, and must keep it."""
 
-from typing import Any
+from collections.abc import Sequence
 
 import jax
 import jax.numpy as jnp
 from jax import Array
+from jax.typing import ArrayLike
+
+from jaxtraj.base.trees import PyTree
 
 
-def scalar(value: Any, like: Any) -> Array:
+def scalar(value: ArrayLike | Sequence[ArrayLike], like: PyTree) -> Array:
     """A number in the precision of the widest leaf, and at least float32."""
     return jnp.asarray(value, jnp.finfo(jnp.result_type(jnp.float32, *jax.tree.leaves(like))).dtype)
 
 
-def epsilon(tree: Any) -> float:
+def epsilon(tree: PyTree) -> float:
     """The rounding unit of the narrowest leaf."""
     return max((float(jnp.finfo(jnp.result_type(leaf)).eps) for leaf in jax.tree.leaves(tree)), default=0.0)
 
 
-def dot(first: Any, second: Any) -> Array:
+def dot(first: PyTree, second: PyTree) -> Array:
     """The inner product, summed in at least float32."""
 
     def of_leaves(a: Array, b: Array) -> Array:
@@ -27,12 +30,12 @@ def dot(first: Any, second: Any) -> Array:
     return sum(jax.tree.leaves(jax.tree.map(of_leaves, first, second)), scalar(0, first))
 
 
-def norm(tree: Any) -> Array:
+def norm(tree: PyTree) -> Array:
     """The Euclidean length."""
     return jnp.sqrt(dot(tree, tree))
 
 
-def combine(*terms: tuple[Any, Any]) -> Any:
+def combine(*terms: tuple[ArrayLike, PyTree]) -> PyTree:
     """The sum of `coefficient * tree` over the terms, in the dtypes of the first tree."""
     coefficients, trees = zip(*terms)
 
@@ -45,11 +48,11 @@ def combine(*terms: tuple[Any, Any]) -> Any:
     return jax.tree.map(of_leaves, *trees)
 
 
-def zeros(tree: Any) -> Any:
+def zeros(tree: PyTree) -> PyTree:
     """Zeros like the tree."""
     return jax.tree.map(lambda leaf: jnp.zeros(jnp.shape(leaf), jnp.result_type(leaf)), tree)
 
 
-def ratio(numerator: Any, denominator: Array) -> Array:
+def ratio(numerator: ArrayLike, denominator: Array) -> Array:
     """The quotient, or 0 where the denominator is."""
     return jnp.where(denominator == 0, 0, numerator / jnp.where(denominator == 0, 1, denominator))

@@ -115,8 +115,8 @@ def front(front: Front, *, names: Sequence[str] | None = None, ax: Axes | None =
         ax.plot(*fun.T, "o", markersize=3.5)
         ax.set(**dict(zip(("xlabel", "ylabel", "zlabel"), names)))
     elif len(fun):
-        shares = (fun - fun.min(axis=0)) / np.maximum(np.ptp(fun, axis=0), 1e-30)
-        ax.plot(shares.T, color="tab:blue", alpha=0.4, linewidth=1)
+        fractions = (fun - fun.min(axis=0)) / np.maximum(np.ptp(fun, axis=0), 1e-30)
+        ax.plot(fractions.T, color="tab:blue", alpha=0.4, linewidth=1)
         ax.set_xticks(
             range(count), [f"{name}\n{f.min():.3g} to {f.max():.3g}" for name, f in zip(names, fun.T)]
         )

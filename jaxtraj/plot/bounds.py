@@ -1,21 +1,22 @@
 """How a proof went: the best value and the bound over time, and the gap between them."""
 
-from typing import Any
+from collections.abc import Sequence
 
 import numpy as np
+from matplotlib.axes import Axes
 
 from jaxtraj.plot.progress import BEST, LINE
 
 
-def draw(axes: Any, history: np.ndarray) -> None:
+def draw(axes: Sequence[Axes], history: np.ndarray) -> None:
     """On two axes, from rows of the seconds, the best value and the bound."""
     seconds, best, bound = np.where(np.isfinite(history), history, np.nan).T
-    style = {"drawstyle": "steps-post", "marker": "." if len(seconds) <= 60 else ""}
-    axes[0].plot(seconds, best, color=BEST, label="best value", **style)
-    axes[0].plot(seconds, bound, color=LINE, label="bound", **style)
+    marker = "." if len(seconds) <= 60 else ""
+    axes[0].plot(seconds, best, color=BEST, label="best value", drawstyle="steps-post", marker=marker)
+    axes[0].plot(seconds, bound, color=LINE, label="bound", drawstyle="steps-post", marker=marker)
     axes[0].legend()
     gap = np.abs(best - bound) / np.maximum(np.abs(best), 1)
-    axes[1].plot(seconds, gap, color=LINE, **style)
+    axes[1].plot(seconds, gap, color=LINE, drawstyle="steps-post", marker=marker)
     if np.any(gap > 0):
         axes[1].set_yscale("log")
     axes[0].set(ylabel="fun")

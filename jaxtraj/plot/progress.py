@@ -1,6 +1,6 @@
 """How a search went: its series over time, and the spread of its minima."""
 
-from typing import Any
+from collections.abc import Sequence
 
 import numpy as np
 from matplotlib.axes import Axes
@@ -41,7 +41,7 @@ def _is_maximum(solution: Solution) -> bool:
     return float(solution.bound) > float(solution.fun)
 
 
-def draw_series(axes: Any, label: str, times: np.ndarray, series: dict[str, np.ndarray]) -> None:
+def draw_series(axes: Sequence[Axes], label: str, times: np.ndarray, series: dict[str, np.ndarray]) -> None:
     """One series on each of the axes."""
     for ax, (name, values) in zip(axes, series.items()):
         values = np.where(np.isfinite(values), values, np.nan)

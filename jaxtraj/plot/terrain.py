@@ -1,16 +1,17 @@
 """A problem over one or two of its variables."""
 
 from collections.abc import Sequence
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 from jax import lax
 from matplotlib import colors, ticker
 from matplotlib.axes import Axes
 
 from jaxtraj.backend.compiling import compiled
-from jaxtraj.base.trees import Array
+from jaxtraj.base.trees import Array, PyTree
 from jaxtraj.core.flat import FlatProblem
 from jaxtraj.core.problem import Problem
 from jaxtraj.core.solution import Solution
@@ -74,7 +75,7 @@ def _places(problem: Problem, flat: FlatProblem, variables: Sequence[int | str] 
     return places
 
 
-def _range(lower: Any, upper: Any, points: np.ndarray) -> tuple[float, float]:
+def _range(lower: float, upper: float, points: np.ndarray) -> tuple[float, float]:
     lower, upper = float(lower), float(upper)
     points = np.clip(np.nan_to_num(points.astype(float), posinf=0, neginf=0), lower, upper)
     margin = max(np.ptp(points), np.abs(points).max(), 1) / 2
@@ -85,15 +86,17 @@ def _range(lower: Any, upper: Any, points: np.ndarray) -> tuple[float, float]:
     return max(points.min() - margin, lower), min(points.max() + margin, upper)
 
 
-def _flat(solution: Solution, points: Any, axes: int = 1) -> np.ndarray:
+def _flat(solution: Solution, points: PyTree, axes: int = 1) -> np.ndarray:
     """Points shaped like `x` after `axes` leading axes, as flat vectors."""
     leading = np.shape(solution.shapes.x.structure.flatten_up_to(points)[0])[:axes]
     return solution.shapes.x.flatten(points, float, leading)
 
 
 @compiled
-def _survey(problem: FlatProblem, through: Any, places: Any, coordinates: Any) -> tuple[Array, Array]:
-    line = jax.vmap(lambda point: problem.values(through.at[places].set(point)))
+def _evaluate_grid(
+    problem: FlatProblem, through: Array, places: Array, coordinates: Array
+) -> tuple[Array, Array]:
+    line = jax.vmap(lambda point: problem.values(jnp.asarray(through).at[places].set(point)))
     return lax.map(line, coordinates.reshape(-1, _GRID_POINTS, len(places)))
 
 
@@ -101,7 +104,7 @@ def draw(ax: Axes, view: View, solution: Solution | None, paths: int) -> None:
     """Draw the problem, and then the search."""
     flat, mesh = view.problem.flatten(), np.meshgrid(*view.grids)
     coordinates = np.stack([axis.ravel() for axis in mesh], axis=1).astype(flat.dtype)
-    fun, rows = map(np.asarray, _survey(flat, view.through, np.array(view.places), coordinates))
+    fun, rows = map(np.asarray, _evaluate_grid(flat, view.through, np.array(view.places), coordinates))
     fun = np.ma.masked_invalid(-fun if view.problem.maximize else fun).reshape(mesh[0].shape)
     rows = np.moveaxis(rows, -1, 0).reshape(flat.rows, *mesh[0].shape)
     sides = [(flat.lower[i] - axis, axis - flat.upper[i]) for i, axis in zip(view.places, mesh)]
@@ -138,11 +141,13 @@ def draw(ax: Axes, view: View, solution: Solution | None, paths: int) -> None:
         )
 
 
-def _changes_sign(row: Any) -> bool:
+def _changes_sign(row: np.ma.MaskedArray) -> bool:
     return bool(row.count() and row.min() < 0 < row.max())
 
 
-def _draw_curve(ax: Axes, view: View, fun: Any, excess: np.ndarray, equalities: list[Any]) -> None:
+def _draw_curve(
+    ax: Axes, view: View, fun: np.ma.MaskedArray, excess: np.ndarray, equalities: list[np.ma.MaskedArray]
+) -> None:
     (grid,) = view.grids
     ax.plot(grid, fun, color=LINE)
     ax.fill_between(
@@ -153,11 +158,13 @@ def _draw_curve(ax: Axes, view: View, fun: Any, excess: np.ndarray, equalities: 
             ax.axvline(grid[place : place + 2].mean(), color="k", linestyle="--", linewidth=1.2)
 
 
-def _draw_map(ax: Axes, view: View, fun: Any, excess: np.ndarray, equalities: list[Any]) -> None:
+def _draw_map(
+    ax: Axes, view: View, fun: np.ma.MaskedArray, excess: np.ndarray, equalities: list[np.ma.MaskedArray]
+) -> None:
     # Levels at quantiles, closer together at the better end: even ones would show only the steepest wall.
-    shares = np.linspace(0, 1, 19) ** 1.5
-    shares = 1 - shares if view.problem.maximize else shares
-    levels = np.unique(np.quantile(fun.compressed(), shares)) if fun.count() else []
+    quantiles = np.linspace(0, 1, 19) ** 1.5
+    quantiles = 1 - quantiles if view.problem.maximize else quantiles
+    levels = np.unique(np.quantile(fun.compressed(), quantiles)) if fun.count() else np.zeros(0)
     if len(levels) > 1:
         palette = "GnBu" if view.problem.maximize else "GnBu_r"
         filled = ax.contourf(*view.grids, fun, levels, cmap=palette, norm=colors.BoundaryNorm(levels, 256))
@@ -172,14 +179,14 @@ def _draw_map(ax: Axes, view: View, fun: Any, excess: np.ndarray, equalities: li
     ax.set_ylim(*view.grids[1][[0, -1]])
 
 
-def _level_label(level: float, levels: Any) -> str:
+def _level_label(level: float, levels: np.ndarray) -> str:
     """As many digits as tell a level from its neighbour."""
     gap = np.sort(np.abs(levels - level))[1]
     return f"{round(float(level), 1 - int(np.floor(np.log10(gap)))) + 0.0:.12g}"
 
 
 def _draw_search(ax: Axes, view: View, solution: Solution, paths: int) -> None:
-    def placed(x: Any, fun: Any, axes: int = 1) -> tuple[np.ndarray, np.ndarray]:
+    def placed(x: PyTree, fun: Array, axes: int = 1) -> tuple[np.ndarray, np.ndarray]:
         columns = [*np.moveaxis(_flat(solution, x, axes)[..., view.places], -1, 0), np.asarray(fun)]
         return columns[0], columns[1]
 

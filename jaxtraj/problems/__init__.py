@@ -4,7 +4,6 @@ import difflib
 import functools
 import importlib
 import pkgutil
-from typing import Any
 
 from jaxtraj.core.problem import Problem
 from jaxtraj.problems import families
@@ -18,12 +17,12 @@ def names() -> list[str]:
     return list(_entries())
 
 
-def get(name: str, **options: Any) -> Problem:
+def get(name: str, **options: object) -> Problem:
     """A problem by its name. Some take options, such as `size`."""
     return _entry(name).build(**options)
 
 
-def best_known(name: str, **options: Any) -> float:
+def best_known(name: str, **options: object) -> float:
     """The best value that is known for `get(name, **options)`, in the problem's own sense."""
     best = _entry(name).best
     return float(best(**options) if callable(best) else best)

@@ -3,7 +3,7 @@
 import dataclasses
 import functools
 import warnings
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from typing import Any
 
 import jax
@@ -23,12 +23,12 @@ __all__ = ["minimize"]
 
 _SCIPYS_METHODS = """nelder-mead powell cg bfgs newton-cg l-bfgs-b tnc cobyla cobyqa slsqp trust-constr dogleg
     trust-ncg trust-exact trust-krylov""".split()  # noqa: SIM905
-_OF_SOLVE = ("key", "feasibility_tol", "time_limit", "progress", "compile")
+_SOLVE_OPTIONS = ("key", "feasibility_tol", "time_limit", "progress", "compile")
 _MOST_STEPS = 10**8  # For `maxiter=np.inf`. Steps are counted in 32 bits.
 _STOPPED_BY_CALLBACK = 99  # SciPy's status.
-_IDLE = "`maxiter` is 0, so no step was taken."
-_NOT_PASSED = "The search was cut short, and the trace or the `jac` that it used is wrong at this point."
-_REASONS = {
+_NO_STEP = "`maxiter` is 0, so no step was taken."
+_CHECK_FAILED = "The search was cut short, and the trace or the `jac` that it used is wrong at this point."
+_WHY_IGNORED = {
     **dict.fromkeys(("jac", "hess", "hessp"), "JAX can trace the function, and computes exact derivatives"),
     **dict.fromkeys(("eps", "finite_diff_rel_step"), "it chooses the steps of any differences itself"),
     "ftol": "a small change in the value is never success; `tol` sets the optimality test",
@@ -38,17 +38,17 @@ _REASONS = {
 
 
 def minimize(
-    fun: Callable[..., Any],
+    fun: Callable[..., object],
     x0: ArrayLike,
-    args: Any = (),
+    args: object = (),
     method: str | Method | None = None,
-    jac: Callable[..., Any] | str | bool | None = None,
-    hess: Any = None,
-    hessp: Callable[..., Any] | None = None,
-    bounds: Any = None,
-    constraints: Any = (),
+    jac: Callable[..., ArrayLike] | str | bool | None = None,
+    hess: object = None,
+    hessp: Callable[..., ArrayLike] | None = None,
+    bounds: optimize.Bounds | Iterable[Sequence[float | None]] | None = None,
+    constraints: object = (),
     tol: float | None = None,
-    callback: Callable[..., Any] | None = None,
+    callback: Callable[..., object] | None = None,
     options: Mapping[str, Any] | None = None,
     **more_options: Any,
 ) -> optimize.OptimizeResult:
@@ -79,9 +79,9 @@ def minimize(
     """
     _check_types(fun, method, jac)
     unused = {**more_options, **(options or {})}  # Each option is taken out as it is used.
-    is_idle = unused.get("maxiter") == 0 and unused.pop("maxiter") == 0
+    takes_no_step = unused.get("maxiter") == 0 and unused.pop("maxiter") == 0
     method = unused.pop("method", method)
-    settings = {name: unused.pop(name) for name in _OF_SOLVE if name in unused}
+    settings = {name: unused.pop(name) for name in _SOLVE_OPTIONS if name in unused}
     settings["method"] = _with_step_limit(_method(method, unused), unused)
     settings["tol"] = unused.pop("gtol", unused.pop("tol", tol)) or None
     shown, integer = unused.pop("disp", False), unused.pop("integer", None)
@@ -96,10 +96,12 @@ def minimize(
         derivatives = {"jac": jac, "hess": hess, "hessp": hessp} if checked.objective.is_traced else {}
         unused |= {name: value for name, value in derivatives.items() if value is True or callable(value)}
         for name in dict.fromkeys([n for n in unused if unused[n] is not None] + checked.rows.ignored()):
-            _warn(name, _REASONS.get(name, "it has no such option"))
-        if is_idle:
+            _warn(name, _WHY_IGNORED.get(name, "it has no such option"))
+        if takes_no_step:
             result = checked.measured(checked.start)
-            result.update(success=False, status=int(Status.max_steps), message=_IDLE, nit=0, nfev=1, njev=1)
+            result.update(
+                success=False, status=int(Status.max_steps), message=_NO_STEP, nit=0, nfev=1, njev=1
+            )
         else:
             is_trust_constr = str(method).lower() == "trust-constr"
             reporter = None if callback is None else Reporter(callback, checked.measured, is_trust_constr)
@@ -149,14 +151,21 @@ def _with_step_limit(method: Method, options: dict[str, Any]) -> Method:
 
 
 def _objective(
-    fun: Any, args: tuple[Any, ...], jac: Any, hess: Any, hessp: Any, x0: np.ndarray, probes: Probes
+    fun: Callable[..., object],
+    args: tuple[object, ...],
+    jac: object,
+    hess: object,
+    hessp: Callable[..., ArrayLike] | None,
+    x0: np.ndarray,
+    probes: Probes,
 ) -> UserFunction:
     if type(fun).__name__ == "MemoizeJac":  # What SciPy makes of `jac=True`.
         fun, jac = vars(fun)["fun"], True
 
-    def hessian(x: np.ndarray) -> Any:
+    def hessian(x: np.ndarray) -> np.ndarray | list[ArrayLike]:
         if callable(hess):
             return dense(hess(x, *args), len(x))
+        assert hessp is not None
         return [hessp(x.copy(), unit, *args) for unit in np.eye(len(x))]
 
     gradient = (lambda x: jac(x, *args)) if callable(jac) else jac
@@ -172,7 +181,7 @@ def _solved(
     if reporter is not None and reporter.has_stopped:
         status, message = _STOPPED_BY_CALLBACK, "`callback` raised `StopIteration`."
     elif not has_passed:
-        status, message = int(Status.interrupted), _NOT_PASSED
+        status, message = int(Status.interrupted), _CHECK_FAILED
     result = checked.measured(np.array(solution.x))
     result.update(success=status == Status.converged, status=status, message=message, solution=solution)
     counts = {"nit": "steps", "nfev": "fun_evals", "njev": "grad_evals"}

@@ -11,10 +11,10 @@ Values = Callable[[np.ndarray], np.ndarray]
 _ROUNDING = 1e3  # Units in the last place, by which two orders of the same operations may differ.
 _NEAR = 1e-3  # The step to the points at which a trace is compared, relative to the size of `x`.
 _SLOPE_TOL = 1e-5  # Of a trace, relative to the change of the function over that step.
-_MOST_NOISE = 1e-5  # Relative. What is more is a jump, and no rounding.
+_MOST_NOISE = 1e-5  # Relative. A larger difference is a jump, and not rounding.
 _JAC_TOL = 1e-4  # Relative to the size of the slope.
-# Steps along which a `jac` is checked, each with the share of the change in slope that the secant may be off.
-# The short step allows for a kink. The long ones see through noise, and need a smooth function.
+# Steps along which a `jac` is checked, each with the fraction of the change in slope that the secant may be
+# off. The short step allows for a kink. The long ones see through noise, and need a smooth function.
 _SECANTS = ((1e-6, 1.0), (1e-4, 0.01), (1e-2, 0.01))
 
 
@@ -23,8 +23,8 @@ class Probes:
 
     def __init__(self, box: FlatProblem) -> None:
         self._box = box
-        self._shares = np.random.default_rng(0).uniform(0.2, 1, (2, box.size))
-        self._shares[1] *= (-1) ** np.arange(box.size)
+        self._fractions = np.random.default_rng(0).uniform(0.2, 1, (2, box.size))
+        self._fractions[1] *= (-1) ** np.arange(box.size)
 
     def around(self, x: np.ndarray, step: float) -> list[np.ndarray]:
         """Two points in unlike directions, at up to `step` times the size of each variable."""
@@ -33,7 +33,7 @@ class Probes:
         lengths = np.where(
             box.is_integer, 0, np.minimum(np.where(sizes > 0, sizes, 1), box.upper - box.lower)
         )
-        steps = step * lengths * self._shares
+        steps = step * lengths * self._fractions
         return list(box.clip(np.where(box.clip(x + steps) == x + steps, x + steps, x - steps)))
 
 
@@ -65,14 +65,14 @@ def jac_agrees(own: Values, jac: Values, x: np.ndarray, probes: Probes) -> bool:
     if slopes.size != value.size * x.size:
         return True  # It is not defined here, or has a wrong shape, which the solve reports.
     slopes, fits = slopes.reshape(-1, x.size), np.zeros((2, value.size), bool)
-    for step, share in _SECANTS:
+    for step, fraction in _SECANTS:
         for direction, point in enumerate(probes.around(x, step)):
             other, other_slopes, move = own(point), jac(point), point - x
             if other.shape != value.shape or other_slopes.size != slopes.size:
                 fits[direction] = True
                 continue
             first, last = slopes @ move, other_slopes.reshape(slopes.shape) @ move
-            allowed = share * abs(last - first) + _JAC_TOL * abs(slopes) @ abs(move)
+            allowed = fraction * abs(last - first) + _JAC_TOL * abs(slopes) @ abs(move)
             allowed += _ROUNDING * np.finfo(value.dtype).eps * abs(value)
             fits[direction] |= ~(abs(other - value - (first + last) / 2) > allowed)  # NaN shows no fault.
         if fits.all():

@@ -1,13 +1,15 @@
 """SciPy's bounds and constraints as jaxtraj's."""
 
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
+from numpy.typing import ArrayLike
 from scipy import optimize, sparse
 
+from jaxtraj.base.trees import Array
 from jaxtraj.core.layout import Layout
 from jaxtraj.core.problem import Problem
 from jaxtraj.core.solution import Solution
@@ -15,7 +17,9 @@ from jaxtraj.scipy.checks import Probes
 from jaxtraj.scipy.functions import UserFunction, dense
 
 
-def box(bounds: Any, size: int) -> dict[str, Any]:
+def box(
+    bounds: optimize.Bounds | Iterable[Sequence[float | None]] | None, size: int
+) -> dict[str, np.ndarray]:
     """`lower` and `upper`, for a `Problem`."""
     if bounds is None:
         return {}
@@ -40,19 +44,19 @@ class _Constraint(NamedTuple):
     """`lower <= function(x) <= upper`, which all of SciPy's forms come to. A matrix is a linear function."""
 
     function: UserFunction | np.ndarray
-    lower: Any
-    upper: Any
-    unknown: list[str]  # What it has that is never used.
-    derivatives: list[str]  # What it has that only a black box uses.
+    lower: ArrayLike
+    upper: ArrayLike
+    unknown: list[str]  # The names of its options that are never used.
+    derivatives: list[str]  # The names of its derivatives, which only a black box uses.
 
-    def stand_in(self, x: Any) -> Any:
+    def stand_in(self, x: Array) -> Array:
         return self.function.stand_in(x) if isinstance(self.function, UserFunction) else self.function @ x
 
     def values(self, x: np.ndarray) -> np.ndarray:
         return self.function.values(x) if isinstance(self.function, UserFunction) else self.function @ x
 
 
-def _standard(given: Any, name: str, x0: np.ndarray, probes: Probes) -> _Constraint:
+def _standard(given: object, name: str, x0: np.ndarray, probes: Probes) -> _Constraint:
     if isinstance(given, Mapping):
         kind, args, jac = str(given.get("type")).lower(), given.get("args", ()), given.get("jac")
         if kind not in ("eq", "ineq") or not callable(given.get("fun")):
@@ -82,7 +86,7 @@ def _standard(given: Any, name: str, x0: np.ndarray, probes: Probes) -> _Constra
     return _Constraint(function, given.lb, given.ub, unknown, derivatives)
 
 
-class Rows:
+class ConstraintRows:
     """Two-sided constraints as jaxtraj's rows: one for each finite side, or one equality."""
 
     def __init__(self, given: Any, x0: np.ndarray, limits: dict[str, Any], probes: Probes) -> None:
@@ -96,7 +100,7 @@ class Rows:
             lambda x: 0.0, x0, ineq=lambda x: [each.stand_in(x) for each in constraints], **limits
         ).shapes.ineq
         self._sizes = [Layout.of(part).size for part in layout.unflatten(np.zeros(layout.size))]
-        self._owners = np.repeat(np.arange(len(self._sizes)), self._sizes)
+        self._constraint_of = np.repeat(np.arange(len(self._sizes)), self._sizes)
         sides = [np.zeros((2, 0))]
         for number, (constraint, size) in enumerate(zip(constraints, self._sizes)):
             lower, upper = (
@@ -110,6 +114,8 @@ class Rows:
             raise ValueError("In `constraints`, an `lb` is +inf or a `ub` is -inf.")
         below, above = (np.flatnonzero(np.isfinite(side) & (lower < upper)) for side in (upper, lower))
         equal = np.flatnonzero(lower == upper)
+        # Row `i` is `_signs[i] * (values[_places[i]] - _limits[i])`, for the values of all constraints
+        # joined.
         self._inequalities = len(below) + len(above)
         self._places = np.concatenate([below, above, equal])
         self._limits = np.concatenate([upper[below], lower[above], lower[equal]])
@@ -118,12 +124,12 @@ class Rows:
     def arguments(self) -> dict[str, Any]:
         """`ineq`, `eq` and `row_names`, for a `Problem`."""
 
-        def rows(part: slice) -> Callable[..., Any]:
+        def rows(part: slice) -> Callable[[Array], Array]:
             places = self._places[part]
 
-            def function(x: Any) -> Any:
+            def function(x: Array) -> Array:
                 values = [
-                    each.stand_in(x) if number in self._owners[places] else np.zeros(size)
+                    each.stand_in(x) if number in self._constraint_of[places] else np.zeros(size)
                     for number, (each, size) in enumerate(zip(self._constraints, self._sizes))
                 ]
                 joined = jnp.asarray(Layout.of(values).flatten(values, float))
@@ -162,7 +168,7 @@ class Rows:
     def slsqp_multipliers(self, solution: Solution) -> np.ndarray:
         """One for each equality and then each inequality, in the order into which SciPy puts them."""
         is_equality = np.arange(len(self._places)) >= self._inequalities
-        owners = self._owners[self._places]
+        owners = self._constraint_of[self._places]
         # A constraint's lower limits precede its upper ones. If it has equalities too, they all go last.
         goes_last = np.isin(owners, owners[is_equality]) & ~is_equality
         order = np.lexsort((self._places, self._signs, owners, goes_last, ~is_equality))

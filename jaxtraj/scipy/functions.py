@@ -2,12 +2,14 @@
 
 import contextlib
 import functools
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import jax
 import numpy as np
+from numpy.typing import ArrayLike
 
+from jaxtraj.base.trees import PyTree
 from jaxtraj.core.black_box import BlackBox
 from jaxtraj.core.problem import Problem
 from jaxtraj.scipy.checks import Probes, jac_agrees, trace_agrees
@@ -18,12 +20,15 @@ _MOST_GRADIENTS_KEPT = 512  # One for each start that runs at a time, and more.
 
 
 class Untraced(BlackBox):
-    """Counts its calls. The search goes where SciPy's would not, so a `ValueError` is a rejected step."""
+    """A black box that counts its calls.
+
+    A global search goes where SciPy's local one would not, so a `ValueError` only rejects the step.
+    """
 
     calls = 0
 
-    def __init__(self, fun: Callable[..., Any], name: str, jac: Any, hess: Any) -> None:
-        def counted(x: np.ndarray) -> Any:
+    def __init__(self, fun: Callable[..., PyTree], name: str, jac: object, hess: object) -> None:
+        def counted(x: np.ndarray) -> PyTree:
             self.calls += 1
             return fun(x)
 
@@ -44,7 +49,7 @@ class Untraced(BlackBox):
         return isinstance(error, ValueError) or super().is_undefined(error)
 
 
-def _copied(pair: Any) -> tuple[Any, Any]:
+def _copied(pair: Sequence[ArrayLike]) -> tuple[np.ndarray, np.ndarray]:
     return np.array(pair[0]), np.array(pair[1])
 
 
@@ -60,7 +65,13 @@ class UserFunction:
     """
 
     def __init__(
-        self, fun: Callable[..., Any], name: str, x0: np.ndarray, probes: Probes, jac: Any, hess: Any = None
+        self,
+        fun: Callable[..., PyTree],
+        name: str,
+        x0: np.ndarray,
+        probes: Probes,
+        jac: object,
+        hess: object = None,
     ) -> None:
         """If `jac` is True, `fun` returns its value and its gradient."""
         self.name, self.has_wrong_jac, self._probes = name, False, probes
@@ -128,7 +139,7 @@ class UserFunction:
         with np.errstate(all="ignore"):
             return evaluate_on_host(self._trace, [x])[1]
 
-    def _call(self, function: Callable[..., Any], x: np.ndarray) -> np.ndarray:
+    def _call(self, function: Callable[..., PyTree], x: np.ndarray) -> np.ndarray:
         try:
             with np.errstate(all="ignore"):
                 result = function(x.copy())

@@ -1,7 +1,7 @@
 """SciPy's arguments as a `Problem`, whose answer is checked against the user's own functions."""
 
 import time
-from collections.abc import Callable
+from collections.abc import Callable, Iterable, Sequence
 from typing import Any
 
 import jax
@@ -15,7 +15,7 @@ from jaxtraj.core.problem import Problem
 from jaxtraj.core.solution import Solution
 from jaxtraj.core.status import StoppedBy
 from jaxtraj.scipy.checks import Probes
-from jaxtraj.scipy.constraints import Rows, box
+from jaxtraj.scipy.constraints import ConstraintRows, box
 from jaxtraj.scipy.functions import UserFunction
 
 
@@ -31,7 +31,7 @@ class CheckedProblem:
         self,
         objective: Callable[[np.ndarray, Probes], UserFunction],
         x0: np.ndarray,
-        bounds: object,
+        bounds: optimize.Bounds | Iterable[Sequence[float | None]] | None,
         constraints: object,
         integer: object,
     ) -> None:
@@ -40,9 +40,9 @@ class CheckedProblem:
         self._variables = {"x0": x0, "integer": integer, **limits}
         # This refuses a bad start or bad bounds before a function sees them.
         self._box = Problem(lambda x: 0.0, **self._variables).flatten()
-        self.start, probes = self._box.clip(x0), Probes(self._box)
+        self.start, probes = np.asarray(self._box.clip(x0)), Probes(self._box)
         self.objective = objective(self.start, probes)
-        self.rows = Rows(constraints, self.start, limits, probes)
+        self.rows = ConstraintRows(constraints, self.start, limits, probes)
         self.functions = [self.objective, *self.rows.functions]
         self.problem = self._of_stand_ins()
 

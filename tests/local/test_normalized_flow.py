@@ -5,7 +5,7 @@ import numpy as np
 import pytest
 
 import jaxtraj as jt
-from jaxtraj.local.projected import Point, descent_status
+from jaxtraj.local.projected import ProjectedPoint, descent_status
 
 
 def bowl(x):
@@ -45,7 +45,10 @@ def test_converges_onto_a_bound_where_rounding_hides_the_fall(scale, offset):
 
 def test_a_jam_at_the_apex_of_a_norm_is_no_success():
     problem = jt.Problem(lambda x: 5 * jnp.linalg.norm(x[:2] - x[1:]) + jnp.sum((x - 1) ** 2), np.zeros(3))
-    flat, test = problem.flatten(), jax.jit(lambda flat, x: descent_status(flat, Point.at(flat, x), False))
+    flat, test = (
+        problem.flatten(),
+        jax.jit(lambda flat, x: descent_status(flat, ProjectedPoint.at(flat, x), False)),
+    )
     beside = np.array([1e-13, 0, 2e-13])
     assert test(flat, beside + 0.5) == jt.Status.stalled
     assert test(flat, beside + 1) == jt.Status.converged

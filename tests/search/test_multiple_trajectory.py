@@ -87,7 +87,7 @@ def sweep(centre):
     problem = jt.Problem(bowl, args=(centre,), lower=np.full(len(centre), -0.5), upper=0.5).flatten()
     memory = method._begin(problem, jax.random.key(0), 1, 2)
     agents = memory.agents._replace(x=np.zeros((2, len(centre))), fun=np.full(2, centre @ centre))
-    return method._advance(problem, method._call_up(memory._replace(agents=agents), True), 10, 1e-12)
+    return method._advance(problem, method._begin_sweep(memory._replace(agents=agents), True), 10, 1e-12)
 
 
 def test_a_gain_earns_one_and_a_record_ten_more():
@@ -118,8 +118,8 @@ def test_every_agent_has_a_turn_and_then_the_best_graded_form_the_foreground():
 
     @jax.jit
     def after_a_round(memory, earned):
-        memory, found = method._stand_down(
-            memory, method._call_up(memory, True)._replace(grades=earned[:, None])
+        memory, found = method._end_sweep(
+            memory, method._begin_sweep(memory, True)._replace(grades=earned[:, None])
         )
         return search.review(flat, memory, found, None)[0]
 

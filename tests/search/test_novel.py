@@ -58,7 +58,7 @@ def tour(method, limit=0.0):
         lambda x: jnp.sum((x - 1) ** 2), [2.0, 3.0], ineq=lambda x: x.sum() - limit, lower=-4, upper=6
     )
     method = dataclasses.replace(method.flattened(problem), local=None)
-    region = trace.Region(np.ones(2), np.full(2, 5.0), np.float64(0))
+    region = trace.TraceRegion(np.ones(2), np.full(2, 5.0), np.float64(0))
     return {
         name: np.asarray(series)
         for name, series in trace.explore(method, problem.flatten(), region, True).path.items()

@@ -10,7 +10,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxtraj.base.trees import Array, choose, is_array, is_float
+from jaxtraj.base.trees import Array, PyTree, choose, is_array, is_float
 from jaxtraj.local.lagrangian_flow.rosenbrock import Rosenbrock
 
 
@@ -18,25 +18,25 @@ class Stepping(NamedTuple):
     """What the solver and the controller keep between steps."""
 
     size: Array  # Of the next step.
-    solver: Any
-    controller: Any
+    solver: PyTree
+    controller: PyTree
     time: Array | None  # For a solver that remembers when its last steps were.
 
 
-class Attempt(NamedTuple):
+class TrialStep(NamedTuple):
     """A step that is not yet kept or rejected."""
 
     size: Array
     end: Array
     error: Array
-    solver: Any
-    succeeded: Any
+    solver: PyTree
+    succeeded: bool | Array
 
 
 class Integrator:
     """A solver with its tolerances. One that has no error estimate keeps to the first size of step."""
 
-    def __init__(self, solver: diffrax.AbstractSolver, rtol: Any, atol: Any) -> None:
+    def __init__(self, solver: diffrax.AbstractSolver, rtol: float | Array, atol: float | Array) -> None:
         self._controller = diffrax.PIDController(rtol=rtol, atol=atol, norm=_largest, factormax=5.0)
         self._solver = _with_tolerances(solver, rtol, atol)
         self.is_adaptive = isinstance(solver, diffrax.AbstractAdaptiveSolver)
@@ -51,12 +51,12 @@ class Integrator:
         keeps_time = any(is_float(leaf) and leaf.shape != y.shape for leaf in jax.tree.leaves(solver))
         return Stepping(size, solver, controller, zero if keeps_time else None)
 
-    def attempt(self, term: diffrax.AbstractTerm, y: Array, stepping: Stepping, most: Array) -> Attempt:
-        """Try a step of at most `most`, from the term's time 0.
+    def attempt(self, term: diffrax.AbstractTerm, y: Array, stepping: Stepping, longest: Array) -> TrialStep:
+        """Try a step of at most `longest`, from the term's time 0.
 
         Unless the solver keeps time, its clock starts at 0 too, so that a short step is not lost in rounding.
         """
-        size = jnp.minimum(stepping.size, most)
+        size = jnp.minimum(stepping.size, longest)
         now = jnp.zeros_like(size) if stepping.time is None else stepping.time
         clocked = (
             term if stepping.time is None else diffrax.ODETerm(lambda t, y, _: term.vf(t - now, y, None))
@@ -66,29 +66,30 @@ class Integrator:
             clocked, now, now + size, y, None, stepping.solver, True
         )
         error = jnp.zeros_like(y) if error is None or not self.is_adaptive else error
-        return Attempt(size, end, error, solver, result == diffrax.RESULTS.successful)
+        return TrialStep(size, end, error, solver, result == diffrax.RESULTS.successful)
 
-    def settle(
+    def accept_or_reject(
         self,
         term: diffrax.AbstractTerm,
         y: Array,
         stepping: Stepping,
-        attempt: Attempt,
-        is_usable: Any = True,
+        attempt: TrialStep,
+        is_usable: bool | Array = True,
     ) -> tuple[Array, Stepping]:
         """Whether to keep an attempt, and the stepping after it."""
         size, end, error, _, succeeded = attempt
         is_usable = is_usable & succeeded & jnp.all(jnp.isfinite(end + error))
         if not self.is_adaptive:
             return is_usable, _after(stepping, attempt, is_usable)
-        if not evaluations(self._solver).jacobians:
+        if not step_cost(self._solver).jacobians:
             error *= self._strictness(y, end)
         end, error = jnp.where(is_usable, end, y), jnp.where(is_usable, error, np.inf)
         order = self._solver.error_order(term)
+        assert order is not None
         keep, now, then, _, controller, _ = self._controller.adapt_step_size(
             jnp.zeros_like(size), size, y, end, None, error, order, stepping.controller
         )
-        # A step that was cut short to meet `most` says nothing against a longer one.
+        # A step that was cut short to meet `longest` says nothing against a longer one.
         following = jnp.where(keep, jnp.maximum(then - now, stepping.size), then - now).astype(size.dtype)
         return jnp.asarray(keep), _after(stepping, attempt, keep)._replace(
             size=following, controller=controller
@@ -97,32 +98,32 @@ class Integrator:
     def _strictness(self, y: Array, end: Array) -> Array:
         """What multiplies an explicit solver's error, so that it must also be small beside the step's move.
 
-        Otherwise such a solver rings at the edge of its stability, as widely as the tolerance allows, and
-        never comes to rest.
+        Otherwise such a solver oscillates at the edge of its stability, as widely as the tolerance allows,
+        and never comes to rest.
         """
         limits = np.finfo(y.dtype)
         allowed = 0.01 * _largest(end - y) + limits.eps * _largest(y) + limits.tiny**0.5
         return jnp.maximum((self._controller.atol + self._controller.rtol * jnp.abs(y)) / allowed, 1)
 
 
-class Evaluations(NamedTuple):
-    """Of the field, and of its Jacobian."""
+class StepCost(NamedTuple):
+    """Evaluations of the vector field, and of its Jacobian."""
 
     fields: int
     jacobians: int
 
 
-def evaluations(solver: diffrax.AbstractSolver) -> Evaluations:
-    """Those of one step. diffrax does not count a root finder's, so an implicit stage counts once."""
+def step_cost(solver: diffrax.AbstractSolver) -> StepCost:
+    """The cost of a step. diffrax does not count a root finder's, so an implicit stage counts once."""
     if isinstance(solver, diffrax.HalfSolver):
-        return Evaluations(*(3 * count for count in evaluations(solver.solver)))
+        return StepCost(*(3 * count for count in step_cost(solver.solver)))
     if isinstance(solver, Rosenbrock):
-        return Evaluations(solver.stages, 1)
+        return StepCost(solver.stages, 1)
     stages = getattr(getattr(solver, "tableau", None), "num_stages", 1)
-    return Evaluations(stages, int(isinstance(solver, diffrax.AbstractImplicitSolver)))
+    return StepCost(stages, int(isinstance(solver, diffrax.AbstractImplicitSolver)))
 
 
-def require_solver(solver: Any) -> None:
+def require_solver(solver: object) -> None:
     """Raise `TypeError` unless an option is a diffrax solver for a plain ODE."""
     if not isinstance(solver, diffrax.AbstractSolver):
         raise TypeError(f"`solver` must be a diffrax solver such as `diffrax.Tsit5()`, not {solver!r}.")
@@ -133,7 +134,7 @@ def require_solver(solver: Any) -> None:
         )
 
 
-def _after(stepping: Stepping, attempt: Attempt, keep: Any) -> Stepping:
+def _after(stepping: Stepping, attempt: TrialStep, keep: bool | Array) -> Stepping:
     time = None if stepping.time is None else stepping.time + jnp.where(keep, attempt.size, 0)
     return stepping._replace(solver=choose(keep, attempt.solver, stepping.solver), time=time)
 
@@ -143,7 +144,9 @@ def _largest(errors: Array) -> Array:
     return jnp.max(jnp.abs(errors))
 
 
-def _with_tolerances(solver: Any, rtol: Any, atol: Any) -> Any:
+def _with_tolerances(
+    solver: diffrax.AbstractSolver, rtol: float | Array, atol: float | Array
+) -> diffrax.AbstractSolver:
     """An implicit solver's root finder takes the controller's tolerances by default, as in `diffeqsolve`."""
     if not isinstance(solver, diffrax.AbstractImplicitSolver):
         return solver

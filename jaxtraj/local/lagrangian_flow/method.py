@@ -1,4 +1,4 @@
-"""`LagrangianFlow`: its options and its verdicts."""
+"""`LagrangianFlow`: its step, and the ways in which it ends."""
 
 from typing import NamedTuple
 
@@ -11,11 +11,11 @@ from jaxtraj.base.trees import Array, choose
 from jaxtraj.core.flat import FlatProblem
 from jaxtraj.core.method import LocalMethod
 from jaxtraj.core.status import RUNNING, Status
-from jaxtraj.local.lagrangian_flow.flight import Flight, FlowOptions, fly, take_off
-from jaxtraj.local.lagrangian_flow.frame import Frame
-from jaxtraj.local.lagrangian_flow.integrator import evaluations
+from jaxtraj.local.lagrangian_flow.integrator import step_cost
 from jaxtraj.local.lagrangian_flow.rosenbrock import Rosenbrock
-from jaxtraj.local.weight_adaptation import Best, has_diverged, is_oscillating
+from jaxtraj.local.lagrangian_flow.scaling import FlowScaling
+from jaxtraj.local.lagrangian_flow.segment import FlowOptions, Segment, attempt_step, begin_segment
+from jaxtraj.local.weight_adaptation import Incumbent, has_diverged, is_oscillating
 from jaxtraj.nonsmooth.stationarity import confirmed_at_norms
 from jaxtraj.verdict import optimality
 from jaxtraj.verdict.judge import is_feasible
@@ -24,13 +24,13 @@ _MOST_REJECTIONS = 100  # In a row. By then the step has shrunk to nothing.
 _LARGEST_LANE_BYTES = 2**32
 
 
-class State(NamedTuple):
+class LagrangianFlowState(NamedTuple):
     """One lane of `LagrangianFlow`."""
 
-    flight: Flight
+    segment: Segment
     start: Array
-    frame: Frame
-    best: Best
+    scaling: FlowScaling
+    best: Incumbent
     time: Array
     steps: Array
     rejected: Array
@@ -39,7 +39,7 @@ class State(NamedTuple):
     @property
     def x(self) -> Array:
         """The flow's point, which may lie outside the bounds."""
-        return self.flight.x * self.frame.units
+        return self.segment.x * self.scaling.units
 
 
 class LagrangianFlow(FlowOptions):
@@ -57,8 +57,8 @@ class LagrangianFlow(FlowOptions):
 
     It ends as `diverged` once the violation passes 1e20 (1e12 in float32) with no restart left, as
     `oscillating` if at the step limit the violation had peaked five times within two windows, and as
-    `infeasible` if the multipliers grow and no move answers them. `x` is then the lowest feasible point that
-    it passed, or else the least infeasible, clipped to the bounds.
+    `infeasible` if the multipliers grow and no move of `x` lowers the violation. `x` is then the lowest
+    feasible point that it passed, or else the least infeasible, clipped to the bounds.
 
     `record=True` adds `weight`, the papers' `multipliers` (μ, then λ), `lower_multipliers`,
     `upper_multipliers`, and for MaxQ the number `converted`. A rejected step repeats its point. The
@@ -93,7 +93,7 @@ class LagrangianFlow(FlowOptions):
 
     def _lane_bytes(self, problem: FlatProblem) -> int:
         state, work = 3 * problem.size + problem.rows, problem.functions.program.work()
-        columns = state * evaluations(self.solver).jacobians
+        columns = state * step_cost(self.solver).jacobians
         columns = problem.size if isinstance(self.solver, Rosenbrock) else columns
         probes = 3 * problem.size * (problem.rows + 1)
         return ((columns + 8) * (state + work // 4) + probes) * problem.dtype.itemsize
@@ -106,22 +106,24 @@ class LagrangianFlow(FlowOptions):
         """The options in the problem's precision."""
         return in_precision(self, problem.dtype)
 
-    def init(self, problem: FlatProblem, x: Array) -> State:
-        """Choose the units, and start the first flight."""
-        scaling = (False, self.adaptive) if self.scaled is None else (self.scaled, False)
-        frame, none = Frame.at(problem, x, *scaling), jnp.zeros((), jnp.int32)
-        start = jnp.clip(x / frame.units, frame.walls[0], frame.walls[1])
-        windows = self.adaptation.begin(jnp.asarray(self.weight, x.dtype))
-        flight = take_off(self, problem, frame, start, windows)
-        best = _passed(problem, Best.before(x), start * frame.units)
-        return State(flight, start, frame, best, none.astype(x.dtype), none, none, none + RUNNING)
+    def init(self, problem: FlatProblem, x: Array) -> LagrangianFlowState:
+        """Choose the units, and begin the first segment."""
+        always, if_needed = (False, self.adaptive) if self.scaled is None else (self.scaled, False)
+        scaling, none = FlowScaling.at(problem, x, always, if_needed), jnp.zeros((), jnp.int32)
+        start = jnp.clip(x / scaling.units, scaling.walls[0], scaling.walls[1])
+        weighting = self.adaptation.begin(jnp.asarray(self.weight, x.dtype))
+        segment = begin_segment(self, problem, scaling, start, weighting)
+        best = _updated_best(problem, Incumbent.before(x), start * scaling.units)
+        return LagrangianFlowState(
+            segment, start, scaling, best, none.astype(x.dtype), none, none, none + RUNNING
+        )
 
-    def step(self, problem: FlatProblem, state: State) -> State:
+    def step(self, problem: FlatProblem, state: LagrangianFlowState) -> LagrangianFlowState:
         """One attempt of the solver, and what follows from it: Figure 4 of the 1997 paper."""
-        flight, time, tried = fly(self, problem, state.frame, state.flight)
-        kept, windows = flight.rejections == 0, flight.windows
+        segment, time, tried = attempt_step(self, problem, state.scaling, state.segment)
+        kept, weighting = segment.rejections == 0, segment.weighting
         can_shrink = isinstance(self.solver, diffrax.AbstractAdaptiveSolver)
-        is_lost = flight.rejections >= (_MOST_REJECTIONS if can_shrink else 1)
+        has_failed = segment.rejections >= (_MOST_REJECTIONS if can_shrink else 1)
         escaped = kept & optimality.has_escaped(
             tried.x, tried.fun, problem.lower, problem.upper, reach=problem.reach
         )
@@ -129,76 +131,78 @@ class LagrangianFlow(FlowOptions):
         # A solver that is unstable also goes far, but uphill.
         unbounded &= tried.fun < state.best.fun
         # A flow that reaches infinity in a finite time may take the step to zero before it passes the limit.
-        blew_up = is_lost & (windows.violation > 1e3 * jnp.maximum(state.best.violation, 1))
+        blew_up = has_failed & (weighting.violation > 1e3 * jnp.maximum(state.best.violation, 1))
         diverged = ~unbounded & ((kept & has_diverged(tried.violation)) | escaped | blew_up)
-        restarts = diverged & self.adaptive & self.adaptation.can_cut(windows)
-        verdicts = {
+        restarts = diverged & self.adaptive & self.adaptation.can_cut(weighting)
+        endings = {
             Status.unbounded: unbounded,
             RUNNING: restarts,
             Status.diverged: diverged,
-            Status.nonfinite: is_lost & (state.time == 0),
-            Status.stalled: is_lost,
-            Status.oscillating: (state.steps + 1 >= self.max_steps) & is_oscillating(windows),
+            Status.nonfinite: has_failed & (state.time == 0),
+            Status.stalled: has_failed,
+            Status.oscillating: (state.steps + 1 >= self.max_steps) & is_oscillating(weighting),
         }
-        again = take_off(self, problem, state.frame, state.start, self.adaptation.restarted(windows))
+        again = begin_segment(self, problem, state.scaling, state.start, self.adaptation.restarted(weighting))
         return state._replace(
-            flight=choose(restarts, again, flight),
-            best=choose(kept, _passed(problem, state.best, tried.x), state.best),
+            segment=choose(restarts, again, segment),
+            best=choose(kept, _updated_best(problem, state.best, tried.x), state.best),
             time=state.time + time,
             steps=state.steps + 1,
             rejected=state.rejected + ~kept,
-            status=jnp.select(list(verdicts.values()), list(map(np.int32, verdicts)), np.int32(RUNNING)),
+            status=jnp.select(list(endings.values()), list(map(np.int32, endings)), np.int32(RUNNING)),
         )
 
-    def test(self, problem: FlatProblem, state: State) -> Array:
+    def test(self, problem: FlatProblem, state: LagrangianFlowState) -> Array:
         """The first-order conditions of the user's problem. A small velocity alone proves nothing."""
-        flight = state.flight
-        has_arrived, multipliers = self._standing(problem, state)
-        converged = has_arrived & (optimality.error(problem, problem.clip(state.x), multipliers) <= 1)
-        infeasible = flight.field(problem, state.frame).is_stuck(flight.y) & ~has_arrived
-        infeasible &= flight.windows.age >= 10 * self.adaptation.window
+        segment = state.segment
+        is_inside, multipliers = self._feasibility_and_multipliers(problem, state)
+        converged = is_inside & (optimality.error(problem, problem.clip(state.x), multipliers) <= 1)
+        infeasible = segment.field(problem, state.scaling).is_stuck(segment.y) & ~is_inside
+        infeasible &= segment.weighting.age >= 10 * self.adaptation.window
         infeasible &= state.best.violation > problem.tolerances.feasibility
         status = jnp.where(converged, Status.converged, jnp.where(infeasible, Status.infeasible, RUNNING))
         status = confirmed_at_norms(problem, problem.clip(state.x), multipliers, status)
         return jnp.where(state.status == RUNNING, status, state.status)
 
-    def _standing(self, problem: FlatProblem, state: State) -> tuple[Array, Array]:
+    def _feasibility_and_multipliers(
+        self, problem: FlatProblem, state: LagrangianFlowState
+    ) -> tuple[Array, Array]:
         """Whether the flow's point is feasible, and the rows' multipliers in the user's units."""
-        x, field = problem.clip(state.x), state.flight.field(problem, state.frame)
-        rows, multipliers, factors = problem.values(x)[1], state.flight.multipliers, state.frame.factors
+        x, field = problem.clip(state.x), state.segment.field(problem, state.scaling)
+        rows, multipliers, factors = problem.values(x)[1], state.segment.multipliers, state.scaling.factors
         room = problem.tolerances.feasibility + optimality.rounding(x.dtype) * jnp.abs(x)
-        has_arrived = is_feasible(problem, x, rows) & jnp.all(jnp.abs(state.x - x) <= room)
+        is_inside = is_feasible(problem, x, rows) & jnp.all(jnp.abs(state.x - x) <= room)
         # At rest the forces are λ and 2μ, which are free of the rounding of the rows.
         forces = 2 * multipliers
         if self.inequality == "maxq":
             forces, _ = field.slopes(
-                field.constraints(state.flight.x, field.values(state.flight.x)[1]), multipliers
+                field.constraints(state.segment.x, field.values(state.segment.x)[1]), multipliers
             )
         forces = jnp.where(field.is_equality, multipliers, forces)[: problem.rows]
         forces *= factors[1:] / (factors[0] * field.weight)
-        return has_arrived, jnp.where(problem.is_inequality, jnp.maximum(forces, 0), forces)
+        return is_inside, jnp.where(problem.is_inequality, jnp.maximum(forces, 0), forces)
 
-    def result(self, problem: FlatProblem, state: State) -> tuple[Array, Array]:
+    def result(self, problem: FlatProblem, state: LagrangianFlowState) -> tuple[Array, Array]:
         """The flow's point if that is feasible and nothing went wrong, or else the best that it passed."""
-        has_arrived, multipliers = self._standing(problem, state)
-        is_current = (has_arrived & (state.status == RUNNING)) | (state.status == Status.unbounded)
+        is_inside, multipliers = self._feasibility_and_multipliers(problem, state)
+        is_current = (is_inside & (state.status == RUNNING)) | (state.status == Status.unbounded)
         x = problem.clip(jnp.where(is_current, state.x, state.best.x))
         return x, jnp.where(is_current, multipliers, 0)
 
-    def series(self, problem: FlatProblem, state: State) -> dict[str, Array]:
+    def series(self, problem: FlatProblem, state: LagrangianFlowState) -> dict[str, Array]:
         """The flow's time, the weight, the papers' multipliers, and how many inequalities are converted."""
-        flight = state.flight
-        rows, lower, upper = jnp.split(flight.multipliers, [problem.rows, problem.rows + problem.size])
-        series = {"t": state.time, "weight": flight.windows.weight, "multipliers": rows}
+        segment = state.segment
+        rows, lower, upper = jnp.split(segment.multipliers, [problem.rows, problem.rows + problem.size])
+        series = {"t": state.time, "weight": segment.weighting.weight, "multipliers": rows}
         series |= {"lower_multipliers": lower, "upper_multipliers": upper}
-        if flight.conversion is not None:
-            series["converted"] = jnp.sum(flight.conversion.converted, dtype=jnp.int32)
+        if segment.conversion is not None:
+            series["converted"] = jnp.sum(segment.conversion.converted, dtype=jnp.int32)
         return series
 
-    def counts(self, problem: FlatProblem, state: State, steps: Array) -> dict[str, Array]:
+    def counts(self, problem: FlatProblem, state: LagrangianFlowState, steps: Array) -> dict[str, Array]:
         """The solver's evaluations, and the papers' iterations: the flow's time over `time_step`."""
-        fields, jacobians = evaluations(self.solver)
-        return state.flight.windows.counts() | {
+        fields, jacobians = step_cost(self.solver)
+        return state.segment.weighting.counts() | {
             "fun_evals": 3 * problem.size + 1 + (fields + 2) * steps,
             "grad_evals": fields * steps,
             "hessian_evals": jacobians * steps,
@@ -207,8 +211,10 @@ class LagrangianFlow(FlowOptions):
         }
 
 
-def _passed(problem: FlatProblem, best: Best, x: Array) -> Best:
+def _updated_best(problem: FlatProblem, best: Incumbent, x: Array) -> Incumbent:
     """The best point, now that the flow has been at `x`."""
     inside = problem.clip(x)
     fun, rows = problem.values(inside)
-    return best.or_better(Best(inside, fun, problem.violation(inside, rows)), problem.tolerances.feasibility)
+    return best.or_better(
+        Incumbent(inside, fun, problem.violation(inside, rows)), problem.tolerances.feasibility
+    )

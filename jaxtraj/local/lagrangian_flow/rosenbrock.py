@@ -2,7 +2,7 @@
 
 import abc
 from collections.abc import Callable
-from typing import Any, ClassVar
+from typing import ClassVar
 
 import diffrax
 import jax
@@ -12,7 +12,7 @@ from jax import lax
 from jax.flatten_util import ravel_pytree
 from jax.scipy.linalg import lu_factor, lu_solve
 
-from jaxtraj.base.trees import Array
+from jaxtraj.base.trees import Array, PyTree
 
 # RODAS3. Stage i solves (I/γ − hJ) k_i = h f(t + α_i h, y + Σ a_ij k_j) + Σ c_ij k_j + γ_i h² ∂f/∂t.
 _GAMMA = 0.5
@@ -25,16 +25,16 @@ _DRIFTS = np.array([0.5, 1.5, 0, 0])  # γ_i
 class StructuredTerm(diffrax.AbstractTerm):
     """An autonomous ODE in one vector that solves the linear systems of `Rosenbrock` itself."""
 
-    def contr(self, t0: Any, t1: Any, **kwargs: Any) -> Any:
+    def contr(self, t0: float | Array, t1: float | Array, **kwargs: object) -> float | Array:
         """The length of the step."""
         return t1 - t0
 
-    def prod(self, vf: Any, control: Any) -> Any:
+    def prod(self, vf: Array, control: float | Array) -> Array:
         """The change over a step at a constant velocity."""
         return vf * control
 
     @abc.abstractmethod
-    def factor(self, shift: Array) -> Callable[[Array], Array]:
+    def factor(self, shift: float | Array) -> Callable[[Array], Array]:
         """A function that solves with `shift I − J`, for `J` where the step begins. NaN refuses the step."""
 
 
@@ -45,41 +45,50 @@ class Rosenbrock(diffrax.AbstractAdaptiveSolver):
     lanes of a batch all do the same work. It is a solver for any stiff ODE, and works in `diffeqsolve`.
     """
 
-    term_structure: ClassVar[Any] = diffrax.AbstractTerm
-    interpolation_cls: ClassVar[Any] = diffrax.ThirdOrderHermitePolynomialInterpolation
+    term_structure: ClassVar = diffrax.AbstractTerm
+    interpolation_cls: ClassVar = diffrax.ThirdOrderHermitePolynomialInterpolation
     stages: ClassVar[int] = len(_TIMES)
 
-    def order(self, terms: Any) -> int:
+    def order(self, terms: diffrax.AbstractTerm) -> int:
         """The order of convergence."""
         return 3
 
-    def init(self, terms: Any, t0: Any, t1: Any, y0: Any, args: Any) -> None:
+    def init(
+        self, terms: diffrax.AbstractTerm, t0: float | Array, t1: float | Array, y0: PyTree, args: PyTree
+    ) -> None:
         """Nothing is kept between steps."""
 
-    def func(self, terms: Any, t0: Any, y0: Any, args: Any) -> Any:
+    def func(self, terms: diffrax.AbstractTerm, t0: float | Array, y0: PyTree, args: PyTree) -> PyTree:
         """The vector field."""
         return terms.vf(t0, y0, args)
 
     def step(
-        self, terms: Any, t0: Any, t1: Any, y0: Any, args: Any, solver_state: None, made_jump: Any
-    ) -> tuple[Any, Any, dict[str, Any], None, Any]:
+        self,
+        terms: diffrax.AbstractTerm,
+        t0: float | Array,
+        t1: float | Array,
+        y0: PyTree,
+        args: PyTree,
+        solver_state: None,
+        made_jump: bool | Array,
+    ) -> tuple[PyTree, PyTree, dict[str, PyTree], None, diffrax.RESULTS]:
         """One step from `t0` to `t1`."""
         start, unravel = ravel_pytree(y0)
         control = terms.contr(t0, t1)
 
-        def change(share: Array, y: Array) -> Array:
-            """`h f`, at a share of the way through the step."""
-            velocity = terms.vf_prod(t0 + share * (t1 - t0), unravel(y), args, control)
+        def change(fraction: Array, y: jax.Array) -> jax.Array:
+            """`h f`, at a fraction of the way through the step."""
+            velocity = terms.vf_prod(t0 + fraction * (t1 - t0), unravel(y), args, control)
             return ravel_pytree(velocity)[0].astype(start.dtype)
 
         zero = jnp.zeros((), start.dtype)
         solve, drift = _linearised(terms, change, zero, start, control)
 
-        def stage(slopes: Array, row: tuple[Array, ...]) -> tuple[Array, None]:
-            own, points, couplings, share, drifts = row
+        def stage(slopes: jax.Array, row: tuple[Array, ...]) -> tuple[jax.Array, None]:
+            is_this_stage, points, couplings, fraction, drifts = row
             point = start + jnp.sum(points[:, None] * slopes, axis=0)
-            target = change(share, point) + jnp.sum(couplings[:, None] * slopes, axis=0) + drifts * drift
-            return jnp.where(own[:, None] > 0, solve(target), slopes), None
+            target = change(fraction, point) + jnp.sum(couplings[:, None] * slopes, axis=0) + drifts * drift
+            return jnp.where(is_this_stage[:, None] > 0, solve(target), slopes), None
 
         # A loop evaluates the field once more than the tableau needs, but compiles it only once.
         tableau = [np.eye(self.stages), _POINTS, _COUPLINGS, _TIMES, _DRIFTS]
@@ -91,8 +100,12 @@ class Rosenbrock(diffrax.AbstractAdaptiveSolver):
 
 
 def _linearised(
-    terms: Any, change: Callable[[Array, Array], Array], zero: Array, y: Array, control: Any
-) -> tuple[Callable[[Array], Array], Any]:
+    terms: diffrax.AbstractTerm,
+    change: Callable[[Array, jax.Array], Array],
+    zero: Array,
+    y: jax.Array,
+    control: float | Array,
+) -> tuple[Callable[[Array], Array], float | Array]:
     """A function that solves with `I/γ − hJ`, and `h² ∂f/∂t`."""
     if isinstance(terms, StructuredTerm):
         solve = terms.factor(1 / (_GAMMA * control))

@@ -3,7 +3,9 @@
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
+import jax
 import numpy as np
+from numpy.typing import ArrayLike
 
 from jaxtraj.base.trees import namespace
 from jaxtraj.core.problem import Problem
@@ -17,7 +19,9 @@ class Entry(NamedTuple):
     summary: str
 
 
-def shifted(function: Callable[[Any], Any], size: int, shift: Any, **keywords: Any) -> Problem:
+def shifted(
+    function: Callable[[jax.Array], jax.Array], size: int, shift: ArrayLike, **keywords: Any
+) -> Problem:
     """The problem of `function(x - shift)`. The shift is its one argument: a new one compiles nothing."""
     if np.shape(shift) not in ((), (size,)):
         raise ValueError(f"`shift` must be one number or {size}, but has shape {np.shape(shift)}.")

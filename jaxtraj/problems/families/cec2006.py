@@ -5,7 +5,6 @@ g13, g14, g15, g21 and g23 lie a little above those of its report.
 """
 
 from collections.abc import Callable
-from typing import Any
 
 import jax.numpy as jnp
 import numpy as np
@@ -27,7 +26,7 @@ def _listed(best: float, summary: str) -> Callable[[Callable[[], Problem]], Call
 
 @_listed(-15.0, "a concave quadratic with linear rows")
 def _g01() -> Problem:
-    def ineq(x: Array) -> Any:
+    def ineq(x: Array) -> list[Array]:
         x1, x2, x3, x4, x5, x6, x7, x8, x9, x10, x11, x12, _ = x
         return [
             2 * x1 + 2 * x2 + x10 + x11 - 10,
@@ -67,7 +66,7 @@ def _g04() -> Problem:
     def fun(x: Array) -> Array:
         return 5.3578547 * x[2] ** 2 + 0.8356891 * x[0] * x[4] + 37.293239 * x[0] - 40792.141
 
-    def ineq(x: Array) -> Any:
+    def ineq(x: Array) -> list[Array]:
         x1, x2, x3, x4, x5 = x
         u = 85.334407 + 0.0056858 * x2 * x5 + 0.0006262 * x1 * x4 - 0.0022053 * x3 * x5
         v = 80.51249 + 0.0071317 * x2 * x5 + 0.0029955 * x1 * x2 + 0.0021813 * x3**2
@@ -79,7 +78,7 @@ def _g04() -> Problem:
 
 @_listed(5126.4981096, "a cubic with trigonometric equalities")
 def _g05() -> Problem:
-    def eq(x: Array) -> Any:
+    def eq(x: Array) -> list[Array]:
         x1, x2, x3, x4 = x
         return [
             1000 * jnp.sin(-x3 - 0.25) + 1000 * jnp.sin(-x4 - 0.25) + 894.8 - x1,
@@ -98,7 +97,7 @@ def _g05() -> Problem:
 
 @_listed(-6961.8138755802, "a cubic on a thin crescent")
 def _g06() -> Problem:
-    def ineq(x: Array) -> Any:
+    def ineq(x: Array) -> list[Array]:
         return [100 - (x[0] - 5) ** 2 - (x[1] - 5) ** 2, (x[0] - 6) ** 2 + (x[1] - 5) ** 2 - 82.81]
 
     return Problem(lambda x: (x[0] - 10) ** 3 + (x[1] - 20) ** 3, lower=[13, 0], upper=100, ineq=ineq)
@@ -111,7 +110,7 @@ def _g07() -> Problem:
         x1, x2 = x[:2]
         return x1**2 + x2**2 + x1 * x2 - 14 * x1 - 16 * x2 + jnp.sum(weights * (x[2:] - centres) ** 2) + 45
 
-    def ineq(x: Array) -> Any:
+    def ineq(x: Array) -> list[Array]:
         x1, x2, x3, x4, x5, x6, x7, x8, x9, x10 = x
         return [
             -105 + 4 * x1 + 5 * x2 - 3 * x7 + 9 * x8,
@@ -144,7 +143,7 @@ def _g09() -> Problem:
         apart = (x1 - 10) ** 2 + 5 * (x2 - 12) ** 2 + x3**4 + 3 * (x4 - 11) ** 2 + 10 * x5**6
         return apart + 7 * x6**2 + x7**4 - 4 * x6 * x7 - 10 * x6 - 8 * x7
 
-    def ineq(x: Array) -> Any:
+    def ineq(x: Array) -> list[Array]:
         x1, x2, x3, x4, x5, x6, x7 = x
         return [
             -127 + 2 * x1**2 + 3 * x2**4 + x3 + 4 * x4**2 + 5 * x5,
@@ -158,7 +157,7 @@ def _g09() -> Problem:
 
 @_listed(7049.2480205287, "a heat exchanger, with badly scaled bilinear rows")
 def _g10() -> Problem:
-    def ineq(x: Array) -> Any:
+    def ineq(x: Array) -> list[Array]:
         x1, x2, x3, x4, x5, x6, x7, x8 = x
         return [
             -1 + 0.0025 * (x4 + x6),
@@ -182,7 +181,7 @@ def _g11() -> Problem:
 
 @_listed(-1.0, "a feasible set of 729 separate balls")
 def _g12() -> Problem:
-    def ineq(x: Array) -> Any:
+    def ineq(x: Array) -> list[Array]:
         # The least distance to a centre in {1, ..., 9}³ is found one coordinate at a time.
         return [jnp.sum((x - jnp.clip(jnp.round(x), 1, 9)) ** 2) - 0.0625]
 
@@ -191,7 +190,7 @@ def _g12() -> Problem:
 
 @_listed(0.0539498478, "Powell's exponential with three equalities")
 def _g13() -> Problem:
-    def eq(x: Array) -> Any:
+    def eq(x: Array) -> list[Array]:
         return [jnp.sum(x**2) - 10, x[1] * x[2] - 5 * x[3] * x[4], x[0] ** 3 + x[1] ** 3 + 1]
 
     reach = [2.3, 2.3, 3.2, 3.2, 3.2]
@@ -202,7 +201,7 @@ def _g13() -> Problem:
 def _g14() -> Problem:
     energies = -np.array([6.089, 17.164, 34.054, 5.914, 24.721, 14.986, 24.1, 10.708, 26.662, 22.179])
 
-    def eq(x: Array) -> Any:
+    def eq(x: Array) -> list[Array]:
         x1, x2, x3, x4, x5, x6, x7, x8, x9, x10 = x
         return [
             x1 + 2 * x2 + 2 * x3 + x6 + x10 - 2,
@@ -232,7 +231,7 @@ def _g18() -> Problem:
         x1, x2, x3, x4, x5, x6, x7, x8, x9 = x
         return -0.5 * (x1 * x4 - x2 * x3 + x3 * x9 - x5 * x9 + x5 * x8 - x6 * x7)
 
-    def ineq(x: Array) -> Any:
+    def ineq(x: Array) -> list[Array]:
         x1, x2, x3, x4, x5, x6, x7, x8, x9 = x
         return [
             x3**2 + x4**2 - 1,
@@ -255,7 +254,7 @@ def _g18() -> Problem:
 
 @_listed(193.7869253, "a process design with logarithmic equalities")
 def _g21() -> Problem:
-    def eq(x: Array) -> Any:
+    def eq(x: Array) -> list[Array]:
         _, x2, x3, x4, x5, x6, x7 = x
         return [
             -300 * x3 + 7500 * x5 - 7500 * x6 - 25 * x4 * x5 + 25 * x4 * x6 + x3 * x4,
@@ -276,7 +275,7 @@ def _g21() -> Problem:
 
 @_listed(-400.0, "Haverly's pooling problem")
 def _g23() -> Problem:
-    def eq(x: Array) -> Any:
+    def eq(x: Array) -> list[Array]:
         x1, x2, x3, x4, x5, x6, x7, x8, x9 = x
         return [x1 + x2 - x3 - x4, 0.03 * x1 + 0.01 * x2 - x9 * (x3 + x4), x3 + x6 - x5, x4 + x7 - x8]
 
@@ -291,7 +290,7 @@ def _g23() -> Problem:
 
 @_listed(-5.5080132716, "a linear objective on two separate regions")
 def _g24() -> Problem:
-    def ineq(x: Array) -> Any:
+    def ineq(x: Array) -> list[Array]:
         x1, x2 = x
         return [
             -2 * x1**4 + 8 * x1**3 - 8 * x1**2 + x2 - 2,

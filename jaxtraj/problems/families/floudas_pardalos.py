@@ -2,11 +2,12 @@
 Algorithms* (1990), numbered as in Wah and Wang (1999). The coefficients agree with GlobalLib's versions."""
 
 import functools
-from typing import Any
+from collections.abc import Callable, Mapping, Sequence
 
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from numpy.typing import ArrayLike
 
 from jaxtraj.core.problem import Problem
 from jaxtraj.problems.families import Entry, cec2006
@@ -14,22 +15,28 @@ from jaxtraj.problems.families import Entry, cec2006
 _OPEN = np.inf
 
 
-def _linear(rows: Any) -> Any:
+def _linear(rows: ArrayLike) -> Callable[[Array], Array | np.ndarray]:
     """`A x − b`, from the rows `[A | b]`."""
     table = np.array(rows, float)
     return lambda x: table[:, :-1].astype(x.dtype) @ x - table[:, -1].astype(x.dtype)
 
 
-def _separable(curvatures: Any, slopes: Any, upper: Any, constant: float = 0.0, **rows: Any) -> Problem:
+def _separable(
+    curvatures: ArrayLike,
+    slopes: ArrayLike,
+    upper: ArrayLike,
+    constant: float = 0.0,
+    ineq: ArrayLike | None = None,
+    eq: ArrayLike | None = None,
+) -> Problem:
     """Minimise `constant + slopesᵀx − curvaturesᵀx²/2` over `0 ≤ x ≤ upper`, with linear rows."""
     curvatures, slopes, upper = (np.array(v, float) for v in np.broadcast_arrays(curvatures, slopes, upper))
 
     def fun(x: Array) -> Array:
         return constant + jnp.sum(x * (slopes.astype(x.dtype) - curvatures.astype(x.dtype) * x / 2))
 
-    return Problem(
-        fun, lower=0, upper=upper.tolist(), **{kind: _linear(table) for kind, table in rows.items()}
-    )
+    inequalities, equalities = (None if rows is None else _linear(rows) for rows in (ineq, eq))
+    return Problem(fun, lower=0, upper=upper.tolist(), ineq=inequalities, eq=equalities)
 
 
 def _problem_2_1() -> Problem:
@@ -80,7 +87,7 @@ def _problem_2_6() -> Problem:
     return _separable(100, [48, 42, 48, 45, 44, 41, 47, 42, 45, 46], 1, ineq=_ROWS_2_5[:5])
 
 
-def _problem_2_7(curvatures: Any, centre: float) -> Problem:
+def _problem_2_7(curvatures: ArrayLike, centre: float) -> Problem:
     """`−Σ curvature (x − centre)² / 2`. The first nine rows are shifts of one another."""
     first = [-3, 7, 0, -5, 1, 1, 0, 2, -1, -1, -9, 3, 5, 0, 0, 1, 7, -7, -4, -6]
     matrix = [np.roll(first, -shift) for shift in range(9)] + [np.ones(20)]
@@ -101,7 +108,9 @@ def _problem_2_8() -> Problem:
     return _separable(2 * savings, prices, _OPEN, eq=rows)
 
 
-def _quadratic(linear: Any, products: dict[tuple[int, int, int], float]) -> Any:
+def _quadratic(
+    linear: Sequence[Sequence[float]], products: Mapping[tuple[int, int, int], float]
+) -> Callable[[Array], Array | np.ndarray]:
     """`A x − b` plus `c x_i x_j` in row `r`, for each `(r, i, j): c`. All three count from 1."""
     affine, (row, first, second) = _linear(linear), np.array(list(products)).T - 1
     coefficients = np.zeros((len(linear), len(products)))
@@ -146,11 +155,18 @@ def _problem_3_3() -> Problem:
 
 def _problem_3_4() -> Problem:
     products = {(1, 1, 1): -4, (1, 2, 2): -2, (1, 3, 3): -2, (1, 1, 2): 4, (1, 1, 3): -4, (1, 2, 3): 2}
-    ineq = _quadratic([[20, -9, 13, 24], [1, 1, 1, 4], [0, 3, 1, 6]], products)  # pyright: ignore
+    ineq = _quadratic([[20, -9, 13, 24], [1, 1, 1, 4], [0, 3, 1, 6]], products)
     return Problem(lambda x: -2 * x[0] + x[1] - x[2], lower=0, upper=[2, _OPEN, 3], ineq=ineq)
 
 
-def _stages(powers: Any, factors: Any, slopes: Any, upper: Any, ineq: Any, eq: Any) -> Problem:
+def _stages(
+    powers: list[float],
+    factors: list[float],
+    slopes: ArrayLike,
+    upper: ArrayLike,
+    ineq: ArrayLike,
+    eq: ArrayLike,
+) -> Problem:
     """A process in stages. Each of the first variables is a size, whose cost is a power below 1."""
 
     def fun(x: Array) -> Array:

@@ -5,11 +5,11 @@ to 1 in each variable keeps the optimum inside.
 """
 
 from collections.abc import Callable
-from typing import Any
 
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from numpy.typing import ArrayLike
 
 from jaxtraj.base.options import require_count
 from jaxtraj.core.problem import Problem
@@ -47,7 +47,7 @@ def _sixth(x: Array) -> Array:
 def _fixed(
     function: Callable[[Array], Array], x0: list[float], half_width: float, best: float, summary: str
 ) -> Entry:
-    def build(shift: Any = 0.0) -> Problem:
+    def build(shift: ArrayLike = 0.0) -> Problem:
         return shifted(function, len(x0), shift, x0=x0, lower=-half_width, upper=half_width)
 
     return Entry(build, best, summary)
@@ -61,7 +61,7 @@ def _sized(
     best: float,
     summary: str,
 ) -> Entry:
-    def build(size: int = usual, shift: Any = 0.0) -> Problem:
+    def build(size: int = usual, shift: ArrayLike = 0.0) -> Problem:
         require_count("size", size)
         return shifted(function, size, shift, x0=[start] * size, lower=box[0], upper=box[1])
 

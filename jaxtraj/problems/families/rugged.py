@@ -5,11 +5,11 @@ of up to a fifth of the width keeps the optimum inside.
 """
 
 from collections.abc import Callable
-from typing import Any
 
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from numpy.typing import ArrayLike
 
 from jaxtraj.base.options import require_count
 from jaxtraj.core.problem import Problem
@@ -72,7 +72,7 @@ def _watson(x: Array) -> Array:
     return jnp.sum(misfit**2) + x[0] ** 2 + (x[1] - x[0] ** 2 - 1) ** 2
 
 
-def _watson_best(size: int = 6, shift: Any = 0.0) -> float:
+def _watson_best(size: int = 6, shift: ArrayLike = 0.0) -> float:
     if size not in _WATSON_BEST:
         raise ValueError(f"The best value of watson is known for a `size` of 6, 9 or 12, not {size!r}.")
     return _WATSON_BEST[size]
@@ -81,7 +81,7 @@ def _watson_best(size: int = 6, shift: Any = 0.0) -> float:
 def _builder(
     function: Callable[[Array], Array], half_width: float, usual: int, any_size: bool = True
 ) -> Callable[..., Problem]:
-    def build(size: int = usual, shift: Any = 0.0) -> Problem:
+    def build(size: int = usual, shift: ArrayLike = 0.0) -> Problem:
         require_count("size", size)
         if size != usual and not any_size:
             raise ValueError(f"`size` must be {usual} for {function.__name__[1:]}, not {size}.")

@@ -2,12 +2,12 @@
 
 import dataclasses
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import equinox as eqx
 import jax.numpy as jnp
 
-from jaxtraj.base.trees import Array
+from jaxtraj.base.trees import Array, PyTree
 from jaxtraj.core.flat import FlatProblem
 from jaxtraj.core.method import LocalMethod
 from jaxtraj.core.status import RUNNING, Status
@@ -17,10 +17,16 @@ SHAPES: dict[str, Callable[[Array], Array]] = {
     "ratio": lambda t: t / (1 + t),
     "exp": lambda t: -jnp.expm1(-t),
 }
-_PATIENCE = 4
+_PATIENCE = 4  # Steps with no move, after which a descent is over.
 
 
-def filled_value(rise: Any, distance: Any, steepness: Any, margin: Any, shape: str = "log") -> Array:
+def filled_value(
+    rise: float | Array,
+    distance: float | Array,
+    steepness: float | Array,
+    margin: float | Array,
+    shape: str = "log",
+) -> Array:
     """Equation (3.1): `φ(q |f(x) − f(x*) + r|) / (1 + q ‖x − x*‖)`.
 
     Args:
@@ -33,10 +39,10 @@ def filled_value(rise: Any, distance: Any, steepness: Any, margin: Any, shape: s
     return SHAPES[shape](steepness * jnp.abs(rise + margin)) / (1 + steepness * distance)
 
 
-class State(NamedTuple):
+class EscapeState(NamedTuple):
     """The local method's state, and what tells that its descent is over."""
 
-    inner: Any
+    inner: PyTree
     inside: Array  # For each bound, whether the start was clear of it.
     idle: Array
 
@@ -60,16 +66,16 @@ class Escape(LocalMethod):
         """As many as `local` takes."""
         return self.local.lanes(problem)
 
-    def init(self, problem: FlatProblem, x: Array) -> State:
+    def init(self, problem: FlatProblem, x: Array) -> EscapeState:
         """A minimum may itself lie on a bound, which then does not end the descent."""
-        return State(self.local.init(problem, x), _inside(problem, x), jnp.zeros((), jnp.int32))
+        return EscapeState(self.local.init(problem, x), _inside(problem, x), jnp.zeros((), jnp.int32))
 
-    def step(self, problem: FlatProblem, state: State) -> State:
+    def step(self, problem: FlatProblem, state: EscapeState) -> EscapeState:
         """A step of `local`."""
         inner = self.local.step(problem, state.inner)
-        return State(inner, state.inside, jnp.where(jnp.any(inner.x != state.x), 0, state.idle + 1))
+        return EscapeState(inner, state.inside, jnp.where(jnp.any(inner.x != state.x), 0, state.idle + 1))
 
-    def test(self, problem: FlatProblem, state: State) -> Array:
+    def test(self, problem: FlatProblem, state: EscapeState) -> Array:
         """`converged` stands for a lower point."""
         over = (state.idle >= _PATIENCE) | jnp.any(state.inside & ~_inside(problem, state.x))
         over |= self.local.test(problem, state.inner) != RUNNING
@@ -77,7 +83,7 @@ class Escape(LocalMethod):
             problem.objective(state.x) < 0, Status.converged, jnp.where(over, Status.stalled, RUNNING)
         )
 
-    def counts(self, problem: FlatProblem, state: State, steps: Array) -> dict[str, Array]:
+    def counts(self, problem: FlatProblem, state: EscapeState, steps: Array) -> dict[str, Array]:
         """Those of `local`, and a value for each test."""
         counts = self.local.counts(problem, state.inner, steps)
         return counts | {"fun_evals": counts["fun_evals"] + steps}

@@ -1,7 +1,7 @@
 """`FilledFunction`: algorithm NFFA."""
 
 import functools
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -29,24 +29,24 @@ _MOST_VARIABLES = 2000
 _SPARE_STARTS = 256
 _OPEN_REACH = 10  # How far the descents go through an open side, in multiples of max(1, |x*|).
 _GOLDEN = (5**0.5 - 1) / 2  # Its multiples spread evenly.
-_WORK_IN_A_PIECE = 10**7  # About a tenth of a second, after which the clock is read.
-_OFFSETS_IN_A_SIDE = 200  # The paper's δ = 0.1 on [−10, 10].
-_OFFSETS_IN_A_UNIT = 10  # Local methods begin with a tenth of a unit, which is then the offset.
+_WORK_PER_CALL = 10**7  # About a tenth of a second, after which the clock is read.
+_OFFSETS_PER_SIDE = 200  # The paper's δ = 0.1 on [−10, 10].
+_OFFSETS_PER_UNIT = 10  # Local methods begin with a tenth of a unit, which is then the offset.
 
 
-class Search(NamedTuple):
+class FilledSearch(NamedTuple):
     """The search between two rounds."""
 
     chain: FlatRuns  # The minima so far, each lower than the last.
-    reached: Array  # The values of `f` taken up to each of them.
-    links: Array
+    reached: Array  # The evaluations of `f` up to each of them.
+    minima: Array  # How many rows of `chain` are filled.
     steepness: Array  # q
     round: Array
     phase: Array  # Where the rounds' jitter starts in its cycle.
     starts: Array  # Where `local` runs next ...
     active: Array  # ... if anywhere.
     stats: dict[str, Array]
-    due: Array
+    due: Array  # Whether another round is to run.
 
 
 class FilledFunction(GlobalMethod):
@@ -113,7 +113,7 @@ class FilledFunction(GlobalMethod):
 
     def search(self, problem: FlatProblem, key: Array) -> Outcome:
         """Minimise and fill by turns, until no steepness finds a lower point."""
-        is_short = 100 * problem.size**2 * problem.functions.program.work() <= 4 * _WORK_IN_A_PIECE
+        is_short = 100 * problem.size**2 * problem.functions.program.work() <= 4 * _WORK_PER_CALL
         search = _begin(self, problem, key)
         advance = functools.partial(
             _some_rounds if is_short and not is_staged(search) else _round, self, problem
@@ -121,7 +121,7 @@ class FilledFunction(GlobalMethod):
         return _outcome(self, repeat(lambda search: search.due, advance, search))
 
 
-def _round(method: FilledFunction, problem: FlatProblem, search: Search) -> Search:
+def _round(method: FilledFunction, problem: FlatProblem, search: FilledSearch) -> FilledSearch:
     ends = descend(method._local(problem), problem, search.starts, active=search.active)
     search, filled, starts, active, frame = _fill(method, problem, search, ends)
     descents = descend(Escape(method.escape), filled, starts, active=active)
@@ -129,11 +129,11 @@ def _round(method: FilledFunction, problem: FlatProblem, search: Search) -> Sear
 
 
 @compiled
-def _some_rounds(method: FilledFunction, problem: FlatProblem, search: Search) -> Search:
+def _some_rounds(method: FilledFunction, problem: FlatProblem, search: FilledSearch) -> FilledSearch:
     """Several rounds in one call, for problems so small that the calls would cost more than the rounds."""
-    limit = search.stats["fun_evals"] + 1 + _WORK_IN_A_PIECE // (1 + problem.functions.program.work())
+    limit = search.stats["fun_evals"] + 1 + _WORK_PER_CALL // (1 + problem.functions.program.work())
 
-    def goes_on(search: Search) -> Array:
+    def goes_on(search: FilledSearch) -> Array:
         return search.due & (search.stats["fun_evals"] < limit)
 
     round_ = functools.partial(_round, method, problem)
@@ -141,7 +141,7 @@ def _some_rounds(method: FilledFunction, problem: FlatProblem, search: Search) -
 
 
 @compiled
-def _begin(method: FilledFunction, problem: FlatProblem, key: Array) -> Search:
+def _begin(method: FilledFunction, problem: FlatProblem, key: Array) -> FilledSearch:
     def is_defined(x: Array) -> Array:
         fun, rows = problem.values(x)
         return jnp.isfinite(fun + rows.sum())
@@ -152,27 +152,34 @@ def _begin(method: FilledFunction, problem: FlatProblem, key: Array) -> Search:
     count = 2 * problem.size if problem.rows else 1
     starts, zero = jnp.broadcast_to(spares[skipped], (count, problem.size)), jnp.zeros((), int)
     like = jax.eval_shape(lambda starts: descend(method._local(problem), problem, starts), starts)
-    stats = dict.fromkeys([*like.counts, "steps", "filled_evals"], zero) | {"fun_evals": zero + skipped + 1}
-    return Search(
+    stats: dict[str, Array] = dict.fromkeys([*like.counts, "steps", "filled_evals"], zero)
+    stats["fun_evals"] = zero + skipped + 1
+    return FilledSearch(
         like.blank(method.rounds), jnp.zeros(method.rounds, int), zero, jnp.ones((), problem.dtype), zero,
         jax.random.uniform(key, (), problem.dtype), starts, jnp.arange(count) == 0, stats, jnp.asarray(True),
     )  # fmt: skip
 
 
 @compiled
-def _fill(method: FilledFunction, problem: FlatProblem, search: Search, ends: FlatRuns) -> Any:
-    """Take in the local runs, and set up the descents from the best minimum, in units around it."""
+def _fill(
+    method: FilledFunction, problem: FlatProblem, search: FilledSearch, ends: FlatRuns
+) -> tuple[FilledSearch, FlatProblem, Array, Array, tuple[Array, Array]]:
+    """Take in the local runs, and set up the descents from the best minimum.
+
+    It returns the search, the filled function as a problem in `z`, the descents' starts, which of them are
+    active, and the `(origin, unit)` for which `x = origin + unit * z`.
+    """
     search = _with_minimum(method, search, ends)
-    best = search.chain.take(search.links - 1)
+    best = search.chain.take(search.minima - 1)
     reach = jnp.maximum(abs(best.x), 1)
     below, above = (
         jnp.where(room > WIDE * reach, _OPEN_REACH * reach, room)
         for room in (best.x - problem.lower, problem.upper - best.x)
     )
     draw = 2 * ((search.phase + _GOLDEN * search.round.astype(problem.dtype)) % 1) - 1
-    offset = (below + above) / _OFFSETS_IN_A_SIDE if method.offset is None else method.offset
+    offset = (below + above) / _OFFSETS_PER_SIDE if method.offset is None else method.offset
     offset *= jnp.where(search.steepness > 1, method.jitter**draw, 1)
-    unit = jnp.where(below + above > 0, _OFFSETS_IN_A_UNIT * offset, 1)
+    unit = jnp.where(below + above > 0, _OFFSETS_PER_UNIT * offset, 1)
     penalty = jnp.maximum(abs(best.fun), 1)
     if best.multipliers is not None:
         penalty = jnp.fmax(penalty, 2 * jnp.max(abs(best.multipliers), initial=0))
@@ -191,7 +198,7 @@ def _fill(method: FilledFunction, problem: FlatProblem, search: Search, ends: Fl
         return jnp.where(rise < -margin, rise, value), jnp.zeros(0, z.dtype)
 
     filled = problem.with_functions(functions, lower=-below / unit, upper=above / unit, x0=None)
-    axes = np.eye(problem.size, dtype=problem.dtype) / _OFFSETS_IN_A_UNIT
+    axes = np.eye(problem.size, dtype=problem.dtype) / _OFFSETS_PER_UNIT
     active = search.due & (jnp.concatenate([above, below]) > 0)
     return search, filled, np.concatenate([axes, -axes]), active, (best.x, unit)
 
@@ -200,25 +207,25 @@ def _margin(method: FilledFunction, fun: Array) -> Array:
     return jnp.maximum(method.margin, rounding(fun.dtype) * abs(fun))
 
 
-def _with_minimum(method: FilledFunction, search: Search, ends: FlatRuns) -> Search:
+def _with_minimum(method: FilledFunction, search: FilledSearch, ends: FlatRuns) -> FilledSearch:
     """Step 5 if the best of the local runs is lower than the last minimum, else steps 6 and 7."""
-    new, last = ends.take(ends.best()), search.chain.take(jnp.maximum(search.links - 1, 0))
+    new, last = ends.take(ends.best()), search.chain.take(jnp.maximum(search.minima - 1, 0))
     lower = (new.fun < last.fun - _margin(method, last.fun)) | (new.status == Status.unbounded)
     # With constraints, a run that is cut short may gain a little from the feasibility tolerance.
     better = jnp.where(
         last.feasible, new.feasible & lower, new.feasible | (new.violation < last.violation / 2)
     )
-    better |= search.links == 0
+    better |= search.minima == 0
     steepness = jnp.where(better, 1, search.steepness * method.growth)
     stats = _counted(search.stats, ends)
-    place = jnp.where(better, search.links, method.rounds)
+    place = jnp.where(better, search.minima, method.rounds)
     hopeless = better & (
         (new.status == Status.unbounded) | (new.status == Status.invalid) | ~jnp.isfinite(new.fun)
     )
     return search._replace(
         chain=jax.tree.map(lambda column, row: column.at[place].set(row, mode="drop"), search.chain, new),
-        reached=search.reached.at[place].set(stats["fun_evals"], mode="drop"),
-        links=search.links + better,
+        reached=jnp.asarray(search.reached).at[place].set(stats["fun_evals"], mode="drop"),
+        minima=search.minima + better,
         steepness=steepness,
         round=search.round + 1,
         stats=stats,
@@ -228,21 +235,22 @@ def _with_minimum(method: FilledFunction, search: Search, ends: FlatRuns) -> Sea
 
 @compiled
 def _next_starts(
-    problem: FlatProblem, search: Search, descents: FlatRuns, frame: tuple[Array, Array], combine: bool
-) -> Search:
+    problem: FlatProblem, search: FilledSearch, descents: FlatRuns, frame: tuple[Array, Array], combine: bool
+) -> FilledSearch:
     """The lowest point that a descent met. With constraints every end is refined, since few are feasible."""
-    starts, active = problem.clip(frame[0] + frame[1] * descents.x), descents.status != Status.not_run
+    origin, unit = frame
+    starts, active = problem.clip(origin + unit * descents.x), descents.status != Status.not_run
     stats = _counted(search.stats, descents)
     stats["filled_evals"] += descents.counts["fun_evals"].sum()
     if not problem.rows:
-        # The descents along different axes often gain apart from each other, so their sum is tried too.
+        # The descents along different axes often gain independently, so their sum is tried too.
         falls = jnp.fmin(descents.fun, 0).reshape(2, -1)
-        moves = (starts - frame[0]).reshape(2, problem.size, -1)
+        moves = (starts - origin).reshape(2, problem.size, -1)
         joint = jnp.where((falls[0] < falls[1])[:, None], moves[0], moves[1])
-        joint = frame[0] + jnp.where(falls.min(0)[:, None] < 0, joint, 0).sum(0)
-        rivals = jnp.stack([problem.clip(joint), starts[jnp.argmin(falls)]])
-        values = jax.vmap(problem.objective)(rivals)
-        starts = jnp.where(combine & (values[0] < values[1]), rivals[:1], rivals[1:])
+        joint = origin + jnp.where(falls.min(0)[:, None] < 0, joint, 0).sum(0)
+        candidates = jnp.stack([problem.clip(joint), starts[jnp.argmin(falls)]])
+        values = jax.vmap(problem.objective)(candidates)
+        starts = jnp.where(combine & (values[0] < values[1]), candidates[:1], candidates[1:])
         active = (falls.min() < 0)[None]
         stats["fun_evals"] += 2 * combine
     return search._replace(starts=starts, active=active, stats=stats)
@@ -254,16 +262,14 @@ def _counted(stats: dict[str, Array], runs: FlatRuns) -> dict[str, Array]:
 
 
 @compiled
-def _outcome(method: FilledFunction, search: Search) -> Outcome:
+def _outcome(method: FilledFunction, search: FilledSearch) -> Outcome:
     chain = search.chain
     in_chain = _counted(dict.fromkeys(search.stats, jnp.zeros((), int)), chain)
     stats = {name: total - in_chain[name] for name, total in search.stats.items()} | {"rounds": search.round}
     unfinished = (search.round >= method.rounds) & (search.steepness <= method.steepest)
     trajectory = None
     if method.record:
-        link = jnp.minimum(jnp.arange(method.rounds), search.links - 1)
+        row = jnp.minimum(jnp.arange(method.rounds), search.minima - 1)
         series = {"x": chain.x, "fun": chain.fun, "violation": chain.violation, "fun_evals": search.reached}
-        trajectory = {name: column[link] for name, column in series.items()} | {
-            "t": link.astype(chain.x.dtype)
-        }
+        trajectory = {name: column[row] for name, column in series.items()} | {"t": row.astype(chain.x.dtype)}
     return Outcome(chain, jnp.where(unfinished, StoppedBy.budget, StoppedBy.test), None, stats, trajectory)

@@ -1,6 +1,6 @@
 """A cheap descent of the filled function, which looks at every stride of its way."""
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -12,12 +12,12 @@ from jaxtraj.core.method import LocalMethod
 from jaxtraj.core.status import RUNNING, Status
 from jaxtraj.engine.control import when
 
-_STRIDES = 12
-_EVEN_STRIDES = 25  # Beyond this many from the origin, a stride is a fixed share of the distance.
-_MOST_REFINEMENTS = 2
+_STRIDES = 12  # Points that a step tries along its direction.
+_EVEN_STRIDES = 25  # Beyond this many from the origin, a stride is a fixed fraction of the distance.
+_MOST_REFINEMENTS = 2  # Times that the stride is cut to a third, after which the walk has stalled.
 
 
-class State(NamedTuple):
+class WalkState(NamedTuple):
     """One lane. A value that is NaN is kept as infinity."""
 
     x: Array
@@ -41,18 +41,18 @@ class Walk(LocalMethod):
         """One on a CPU: the lanes would wait for each other's turns."""
         return 1
 
-    def init(self, problem: FlatProblem, x: Array) -> State:
+    def init(self, problem: FlatProblem, x: Array) -> WalkState:
         """The stride is the start's distance from the origin."""
         stride, count = jnp.linalg.norm(x), jnp.zeros((), jnp.int32)
-        return State(x, problem.height(x), x / stride, stride, count, count + 1)
+        return WalkState(x, problem.height(x), x / stride, stride, count, count + 1)
 
-    def step(self, problem: FlatProblem, state: State) -> State:
+    def step(self, problem: FlatProblem, state: WalkState) -> WalkState:
         """Go to the lowest of the next strides. Unless that is the last, look along each axis."""
         stride = jnp.maximum(state.stride, jnp.linalg.norm(state.x) / _EVEN_STRIDES) / 3**state.refinements
         moves = np.arange(1, _STRIDES + 1, dtype=stride.dtype)[:, None] * stride * state.direction
         state, best = _to_the_lowest(problem, state, moves)
 
-        def turn(state: State) -> State:
+        def turn(state: WalkState) -> WalkState:
             axes = np.kron([[1], [-1]], np.eye(problem.size)).astype(stride.dtype)
             state, best = _to_the_lowest(problem, state, stride * axes)
             return state._replace(
@@ -66,22 +66,22 @@ class Walk(LocalMethod):
             state,
         )
 
-    def test(self, problem: FlatProblem, state: State) -> Array:
+    def test(self, problem: FlatProblem, state: WalkState) -> Array:
         """It never claims a minimum."""
         return jnp.where(state.refinements >= _MOST_REFINEMENTS, Status.stalled, RUNNING)
 
-    def counts(self, problem: FlatProblem, state: State, steps: Array) -> dict[str, Array]:
+    def counts(self, problem: FlatProblem, state: WalkState, steps: Array) -> dict[str, Array]:
         """No gradient is taken."""
         return {"fun_evals": state.evaluations}
 
 
-def _room(problem: FlatProblem, state: State) -> Array:
+def _room(problem: FlatProblem, state: WalkState) -> Array:
     """How far each variable may go on its side of the origin. A side with no room does not end the way."""
     room = jnp.where(state.x > 0, problem.upper, -problem.lower)
     return jnp.where(room > 0, room, jnp.inf)
 
 
-def _to_the_lowest(problem: FlatProblem, state: State, moves: Any) -> tuple[State, Array]:
+def _to_the_lowest(problem: FlatProblem, state: WalkState, moves: Array) -> tuple[WalkState, Array]:
     """The state after the best move, and its place among the moves, which is -1 if none is lower."""
     points = problem.clip(state.x + moves)
     values = jax.vmap(problem.height)(points)

@@ -8,6 +8,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
+from numpy.typing import DTypeLike
 
 from jaxtraj.backend.compiling import compiled
 from jaxtraj.base import noise
@@ -21,33 +22,35 @@ from jaxtraj.engine.control import repeat
 from jaxtraj.local.interior_flow import InteriorFlow
 from jaxtraj.search.multiple_trajectory import searches
 from jaxtraj.search.multiple_trajectory.searches import Agent
-from jaxtraj.search.trajectories.rounds import Found, TrajectorySearch
+from jaxtraj.search.trajectories.rounds import Explored, TrajectorySearch
 
 DEFAULTS = {"starts": 12, "foreground": 3, "passes": 10}
 _SEARCHES = 3
 _FINEST_RANGE = 1e-4  # Of the box. Anything finer is left to the local method.
 _LARGEST_FOR_MATRICES = 200
-_WORK_BETWEEN_LOOKS = 2**25  # About a tenth of a second.
+_WORK_PER_CALL = 2**25  # About a tenth of a second, after which the clock is read.
 
 
-class _Memory(NamedTuple):
+class _AgentMemory(NamedTuple):
     """Row 0 is the leader: the best point so far, which always runs search 1."""
 
     agents: Agent
     merit: Array  # Each agent's last grade. It decides who moves next.
     moving: Array  # The rows in this round's batch.
     idle: Array  # Rounds since the best value fell.
-    record: Array
+    best_fun: Array
 
 
 class _Sweep(NamedTuple):
+    """The agents of the foreground during a round."""
+
     agents: Agent
     grades: Array  # For each agent: of the three trials, and of the search that won them.
     steps: Array
     unfinished: Array
 
 
-class MultipleTrajectorySearch(TrajectorySearch):
+class MultipleTrajectorySearch(TrajectorySearch[_AgentMemory]):
     """Agents that search along the axes at every scale, each by the best of three searches.
 
     Tseng and Chen (2008), and in `pareto` their search of 2007 for several objectives. It needs no
@@ -69,6 +72,7 @@ class MultipleTrajectorySearch(TrajectorySearch):
         evaluations: In `pareto` only, the agents stop after this many.
     """
 
+    # These three are None, or a whole number. `with_defaults` fills them in before they are read.
     starts: Any = None
     foreground: Any = eqx.field(default=None, kw_only=True)
     passes: Any = eqx.field(default=None, kw_only=True)
@@ -106,55 +110,55 @@ class MultipleTrajectorySearch(TrajectorySearch):
         """The foreground and the leader."""
         return min(self.foreground, self.starts) + 1
 
-    def begin(self, landscape: FlatProblem, key: Array) -> _Memory:
+    def begin(self, landscape: FlatProblem, key: Array) -> _AgentMemory:
         """Agents on a simulated orthogonal array."""
         return _begin(landscape, key, self.starts, self.batch_size(landscape))
 
     def explore(
-        self, landscape: FlatProblem, memory: _Memory, key: Array, number: Array, due: Array
-    ) -> tuple[_Memory, Found]:
+        self, landscape: FlatProblem, memory: _AgentMemory, key: Array, number: Array, due: Array
+    ) -> tuple[_AgentMemory, Explored]:
         """The trials and the passes of the foreground."""
         resolution = float(np.finfo(landscape.dtype).eps) if self.local is None else _FINEST_RANGE
         sweep = repeat(
             lambda sweep: sweep.unfinished,
             lambda sweep: _advance(landscape, sweep, self.passes, resolution),
-            _call_up(memory, due),
+            _begin_sweep(memory, due),
         )
-        return _stand_down(memory, sweep)
+        return _end_sweep(memory, sweep)
 
     def review(
-        self, landscape: FlatProblem, memory: _Memory, new: FlatRuns, runs: FlatRuns
-    ) -> tuple[_Memory, Array]:
+        self, landscape: FlatProblem, memory: _AgentMemory, new: FlatRuns, runs: FlatRuns
+    ) -> tuple[_AgentMemory, Array]:
         """Agents go on from their refined points. The leader moves to the best of them."""
         agents, rows = memory.agents, memory.moving
         refined = jax.vmap(landscape.height)(new.x)
         lower = refined < agents.fun[rows]
-        x = agents.x.at[rows].set(jnp.where(lower[:, None], new.x, agents.x[rows]))
-        fun = agents.fun.at[rows].min(refined)
+        x = jnp.asarray(agents.x).at[rows].set(jnp.where(lower[:, None], new.x, agents.x[rows]))
+        fun = jnp.asarray(agents.fun).at[rows].min(refined)
         best = jnp.argmin(fun)
         agents = agents._replace(x=x.at[0].set(x[best]), fun=fun.at[0].set(fun[best]))
-        idle = jnp.where(fun[best] + value_margin(fun[best]) < memory.record, 0, memory.idle + 1)
+        idle = jnp.where(fun[best] + value_margin(fun[best]) < memory.best_fun, 0, memory.idle + 1)
         # Among equal grades, the agent that has waited longest goes first.
         merit = memory.merit + 1 / (1 + self.rounds)
-        memory = _Memory(agents, merit, _foreground(merit, len(rows)), idle, fun[best])
+        memory = _AgentMemory(agents, merit, _foreground(merit, len(rows)), idle, fun[best])
         return memory, idle >= self.patience
 
 
-def orthogonal_array(key: Array, count: int, size: int, dtype: Any) -> Array:
+def orthogonal_array(key: Array, count: int, size: int, dtype: DTypeLike) -> Array:
     """`count` points of the unit cube. Each variable takes each of `count` even levels once."""
     levels = noise.bits(noise.seed_from(key), count, size).argsort(axis=0)
     return (levels.astype(dtype) + 0.5) / count
 
 
 def _foreground(merit: Array, count: int) -> Array:
-    return lax.top_k(merit.at[0].set(jnp.inf), count)[1]
+    return lax.top_k(jnp.asarray(merit).at[0].set(jnp.inf), count)[1]
 
 
 @compiled
-def _begin(problem: FlatProblem, key: Array, count: int, moving: int) -> _Memory:
-    share = orthogonal_array(key, count, problem.size, problem.dtype)
-    x = problem.clip(problem.lower * (1 - share) + problem.upper * share)
-    x = x if problem.x0 is None else x.at[0].set(problem.clip(problem.x0))
+def _begin(problem: FlatProblem, key: Array, count: int, moving: int) -> _AgentMemory:
+    fractions = orthogonal_array(key, count, problem.size, problem.dtype)
+    x = problem.clip(problem.lower * (1 - fractions) + problem.upper * fractions)
+    x = x if problem.x0 is None else jnp.asarray(x).at[0].set(problem.clip(problem.x0))
     fun = jax.vmap(problem.height)(x)
     rows = jnp.append(jnp.argmin(fun), jnp.arange(count))
     agents = Agent(
@@ -167,22 +171,22 @@ def _begin(problem: FlatProblem, key: Array, count: int, moving: int) -> _Memory
         seed=noise.bits(noise.seed_from(key, 1), count + 1),
     )
     merit = jnp.full(count + 1, 1e30, x.dtype)  # Every agent has its turn before any has a second.
-    return _Memory(agents, merit, _foreground(merit, moving), jnp.zeros((), jnp.int32), fun.min())
+    return _AgentMemory(agents, merit, _foreground(merit, moving), jnp.zeros((), jnp.int32), fun.min())
 
 
 @compiled
-def _call_up(memory: _Memory, due: Array) -> _Sweep:
+def _begin_sweep(memory: _AgentMemory, due: Array) -> _Sweep:
     agents = jax.tree.map(lambda column: column[memory.moving], memory.agents)
     grades = jnp.zeros((len(memory.moving), _SEARCHES + 1), jnp.int32)
     return _Sweep(agents, grades, jnp.zeros((), jnp.int32), jnp.asarray(due))
 
 
 @compiled
-def _stand_down(memory: _Memory, sweep: _Sweep) -> tuple[_Memory, Found]:
+def _end_sweep(memory: _AgentMemory, sweep: _Sweep) -> tuple[_AgentMemory, Explored]:
     agents = jax.tree.map(lambda old, new: old.at[memory.moving].set(new), memory.agents, sweep.agents)
-    merit = memory.merit.at[memory.moving].set(sweep.grades[:, -1].astype(memory.merit.dtype))
+    merit = jnp.asarray(memory.merit).at[memory.moving].set(sweep.grades[:, -1].astype(memory.merit.dtype))
     steps = jnp.full(len(memory.moving), sweep.steps)
-    found = Found(sweep.agents.x, sweep.agents.fun, {"steps": steps, "fun_evals": 2 * steps})
+    found = Explored(sweep.agents.x, sweep.agents.fun, {"steps": steps, "fun_evals": 2 * steps})
     return memory._replace(agents=agents, merit=merit), found
 
 
@@ -191,7 +195,7 @@ def _advance(problem: FlatProblem, sweep: _Sweep, passes: int, resolution: float
     """Some of the steps of a round: few enough that the clock is heeded."""
     lanes, total = len(sweep.grades), (_SEARCHES + passes) * (problem.size + 1)
     work = 2 * lanes * (problem.functions.program.work() + 8 * problem.size)
-    end = jnp.minimum(sweep.steps + max(1, _WORK_BETWEEN_LOOKS // work), total)
+    end = jnp.minimum(sweep.steps + max(1, _WORK_PER_CALL // work), total)
 
     def step(sweep: _Sweep) -> _Sweep:
         number, place = lax.div(sweep.steps, np.int32(problem.size + 1)), sweep.steps % (problem.size + 1)

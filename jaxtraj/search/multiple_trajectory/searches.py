@@ -4,7 +4,7 @@ Each step of each search tries two points, so that agents on different searches 
 step for each variable, and a last step that closes it.
 """
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -17,8 +17,8 @@ from jaxtraj.core.flat import FlatProblem
 ONE_VARIABLE, A_QUARTER, PROBE = range(3)
 FIRST_RANGE = 0.5
 _SECOND_RANGE = 0.4
-_PROBE_LENGTH = 0.01  # Of the box.
-_RECORD_BONUS = 10
+_PROBE_LENGTH = 0.01  # As a fraction of the box.
+_NEW_BEST_BONUS = 10
 
 
 class Agent(NamedTuple):
@@ -26,17 +26,17 @@ class Agent(NamedTuple):
 
     x: Array
     fun: Array
-    search_range: Array  # SR, as a share of the box.
-    resets: Array
+    search_range: Array  # SR, as a fraction of the box.
+    resets: Array  # How often SR has been spent, and has started again.
     improved: Array  # Whether this pass has gained.
-    move: Array  # What the probes of this pass advise.
+    move: Array  # The move that the probes of this pass suggest.
     seed: Array
 
 
 def step(
-    problem: FlatProblem, agent: Agent, search: Array, place: Array, record: Array, resolution: Any
+    problem: FlatProblem, agent: Agent, search: Array, place: Array, best_fun: Array, resolution: float
 ) -> tuple[Agent, Array]:
-    """Step number `place` of a pass, and the grade that it earns. `record` is the best value of any agent."""
+    """Step number `place` of a pass, and the grade that it earns. `best_fun` is over all agents."""
     probing, closing = search == PROBE, place == problem.size
     along = jnp.where(jnp.arange(problem.size) == place, problem.upper - problem.lower, 0)
     direction = jnp.where(search == A_QUARTER, a_quarter(problem, agent.seed), along)
@@ -53,13 +53,13 @@ def step(
     # Searches 1 and 2 take the first point that gains. Search 3 moves only when all its probes are in.
     gains = funs < agent.fun
     moved = gains.any() & (closing | ~probing)
-    grade = jnp.where(gains.any(), 1 + _RECORD_BONUS * (funs.min() < record), 0)
-    advice = jnp.where(probing, _vertex(agent.fun, funs) * probe * along, 0)
+    grade = jnp.where(gains.any(), 1 + _NEW_BEST_BONUS * (funs.min() < best_fun), 0)
+    suggested = jnp.where(probing, _vertex(agent.fun, funs) * probe * along, 0)
     agent = agent._replace(
         x=jnp.where(moved, jnp.where(gains[0], points[0], points[1]), agent.x),
         fun=jnp.where(moved, jnp.where(gains[0], funs[0], funs[1]), agent.fun),
         improved=agent.improved | moved,
-        move=jnp.where(closing, 0, agent.move + advice),
+        move=jnp.where(closing, 0, agent.move + suggested),
         seed=noise.next_seed(agent.seed),
     )
     agent = _narrowed(agent, closing & ~probing & ~agent.improved, resolution)
@@ -69,10 +69,10 @@ def step(
 
 def a_quarter(problem: FlatProblem, seed: Array) -> Array:
     """The width, with a random sign, in a random quarter of the variables."""
-    share = max(0.25, min(1.0, 1.5 / problem.size))  # A quarter of two variables is mostly none.
+    fraction = max(0.25, min(1.0, 1.5 / problem.size))  # A quarter of two variables is mostly none.
     draws = noise.uniform(seed, problem.size, problem.dtype)
     width = problem.upper - problem.lower
-    return jnp.where(draws < share / 2, -width, jnp.where(draws < share, width, 0))
+    return jnp.where(draws < fraction / 2, -width, jnp.where(draws < fraction, width, 0))
 
 
 def _vertex(middle: Array, sides: Array) -> Array:
@@ -81,7 +81,7 @@ def _vertex(middle: Array, sides: Array) -> Array:
     return jnp.nan_to_num(fall / jnp.maximum(bend, jnp.abs(fall) / 4))
 
 
-def _narrowed(agent: Agent, due: Array, resolution: Any) -> Agent:
+def _narrowed(agent: Agent, due: Array, resolution: float) -> Agent:
     """Halve SR, and start it again when it is spent."""
     spent = due & (agent.search_range / 2 < resolution)
     # The same ranges would try the same points again, so later ones are drawn from an octave.

@@ -17,14 +17,14 @@ from jaxtraj.core.runs import FlatRuns, Outcome, value_margin
 from jaxtraj.core.starts import WIDE
 from jaxtraj.engine.descend import descend
 from jaxtraj.local.lagrangian_flow import LagrangianFlow
-from jaxtraj.local.lagrangian_flow.integrator import evaluations
+from jaxtraj.local.lagrangian_flow.integrator import step_cost
 from jaxtraj.search.novel import trace
 from jaxtraj.search.novel.options import NovelOptions
-from jaxtraj.search.novel.trace import Region, Tour
-from jaxtraj.search.trajectories.progress import Progress, run_rounds
+from jaxtraj.search.novel.trace import Tour, TraceRegion
+from jaxtraj.search.trajectories.progress import RoundsState, run_rounds
 from jaxtraj.search.trajectories.unrefined import Unrefined
 
-_OF_THE_FLOW = ("weight", "inequality", "adaptive", "adaptation")
+_FLOW_OPTIONS = ("weight", "inequality", "adaptive", "adaptation")
 _GROWTH = 4  # Of the search range, from round to round.
 _LARGEST_BYTES = 2**32
 
@@ -35,7 +35,7 @@ class Novel(NovelOptions):
     Wah and Wang (1999), section 4.2: `dx/dt = −μ_g ∇L − μ_t (x − T(t))`, while the multipliers ascend. Each
     later stage has the one before as its trace, and so sinks deeper. It also takes unconstrained problems.
 
-    `stats["trace_grad_evals"]` counts the trace's share of the gradients.
+    `stats["trace_grad_evals"]` counts the gradients that the trace took.
 
     Attributes:
         local: Refines the chosen points. With None, they are reported as they are.
@@ -50,7 +50,7 @@ class Novel(NovelOptions):
         descent: `μ_g`, the weight of the Lagrangian's gradient.
         pull: `μ_t`, the weight of the trace.
         threshold: A variable is rescaled where its gradient could hold it further from the trace than this
-            share of its half-width.
+            fraction of its half-width.
         weight: `w`, the first weight of the objective. This, `inequality`, `adaptive` and `adaptation` are as
             for `LagrangianFlow`. By default they are those of `local` if it is one, or else its defaults.
         inequality: "slack" or "maxq".
@@ -65,7 +65,7 @@ class Novel(NovelOptions):
         """The method with its flow's options, `search_range` as a vector, and one round if no range grows."""
         local = None if self.local is None else self.local.flattened(problem)
         flow = local if isinstance(local, LagrangianFlow) else LagrangianFlow()
-        settled = {name: getattr(flow, name) for name in _OF_THE_FLOW if getattr(self, name) is None}
+        settled = {name: getattr(flow, name) for name in _FLOW_OPTIONS if getattr(self, name) is None}
         if self.search_range is None:
             flat = problem.flatten()
             may_grow = is_traced((flat.lower, flat.upper)) or np.any(
@@ -85,7 +85,7 @@ class Novel(NovelOptions):
         super().check(problem)
         (self.local or Unrefined()).check(problem)
         state, most = problem.size + problem.rows, _LARGEST_BYTES // (self.stages * problem.dtype.itemsize)
-        if not isinstance(self.solver, str) and evaluations(self.solver).jacobians and 16 * state**2 > most:
+        if not isinstance(self.solver, str) and step_cost(self.solver).jacobians and 16 * state**2 > most:
             raise ValueError(
                 f"Novel's implicit `solver` cannot hold its matrices for {problem.size} variables. Use "
                 '`solver="finite_difference"`, which needs only gradients.'
@@ -97,18 +97,18 @@ class Novel(NovelOptions):
         """Follow the trace and refine its points, once for each search range."""
         # Each compiled piece gets only the options that it reads, so the others may change for free.
         options = in_precision(dataclasses.replace(self, local=None), problem.dtype)
-        tracer = dataclasses.replace(options, search_range=None, rounds=1)
+        for_trace = dataclasses.replace(options, search_range=None, rounds=1)
 
-        def round_(progress: Progress) -> Progress:
-            region = _region(options.search_range, problem, key, progress.number)
-            tour = trace.explore(tracer, problem, region, progress.due)
-            starts, active = _chosen(problem, tour, progress.number, progress.due)
+        def round_(state: RoundsState) -> RoundsState:
+            region = _region(options.search_range, problem, key, state.number)
+            tour = trace.explore(for_trace, problem, region, state.due)
+            starts, active = _chosen(problem, tour, state.number, state.due)
             runs = descend(self.local or Unrefined(), problem, starts, active=active)
-            return _take_stock(options, problem, progress, tour, runs)
+            return _end_round(options, problem, state, tour, runs)
 
         if self.rounds == 1:
-            return round_(Progress()).outcome()
-        return run_rounds(round_, Progress(), is_staged(problem, key, self)).outcome()
+            return round_(RoundsState()).outcome()
+        return run_rounds(round_, RoundsState(), is_staged(problem, key, self)).outcome()
 
 
 def _open_sides(problem: FlatProblem) -> tuple[Array, Array, Array]:
@@ -119,14 +119,14 @@ def _open_sides(problem: FlatProblem) -> tuple[Array, Array, Array]:
 
 
 @compiled
-def _region(reach: Array | None, problem: FlatProblem, key: Array, number: Array) -> Region:
+def _region(reach: Array | None, problem: FlatProblem, key: Array, number: Array) -> TraceRegion:
     anchor, below, above = _open_sides(problem)
     if reach is None:
         reach = jnp.maximum(jnp.abs(anchor), 1) * _GROWTH ** number.astype(problem.dtype)
     lower = problem.clip(jnp.where(below, anchor - reach, problem.lower))
     upper = problem.clip(jnp.where(above, anchor + reach, problem.upper))
     phase = jax.random.uniform(jax.random.fold_in(key, number), dtype=problem.dtype)
-    return Region(lower / 2 + upper / 2, upper / 2 - lower / 2, phase)
+    return TraceRegion(lower / 2 + upper / 2, upper / 2 - lower / 2, phase)
 
 
 @compiled
@@ -139,13 +139,13 @@ def _chosen(problem: FlatProblem, tour: Tour, number: Array, due: Array) -> tupl
 
 
 @compiled
-def _take_stock(
-    method: Novel, problem: FlatProblem, progress: Progress, tour: Tour, new: FlatRuns
-) -> Progress:
-    before = new.blank(1) if progress.runs is None else progress.runs
-    progress = progress.with_round(method.rounds, new, trace.counts(method, tour), tour.path)
-    old, best = (runs.take(runs.best()) for runs in (before, progress.runs))
+def _end_round(
+    method: Novel, problem: FlatProblem, state: RoundsState, tour: Tour, new: FlatRuns
+) -> RoundsState:
+    before = new.blank(1) if state.runs is None else state.runs
+    state = state.with_round(method.rounds, new, trace.counts(method, tour), tour.path)
+    old, best = (runs.take(runs.best()) for runs in (before, state.runs))
     improved = ~old.feasible | (best.fun < old.fun - value_margin(old.fun))
     _, below, above = _open_sides(problem)
     can_grow = jnp.any(below | above) & (method.search_range is None)
-    return progress.decided(~improved | new.hopeless(), can_grow & (progress.number < method.rounds))
+    return state.decided(~improved | new.hopeless(), can_grow & (state.number < method.rounds))

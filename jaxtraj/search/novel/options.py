@@ -6,7 +6,7 @@ import diffrax
 import equinox as eqx
 
 from jaxtraj.base.options import as_data, as_switch, require_count, require_range
-from jaxtraj.base.trees import is_traced
+from jaxtraj.base.trees import Array, PyTree, is_traced
 from jaxtraj.core.method import GlobalMethod, LocalMethod, require_local
 from jaxtraj.local.interior_flow import InteriorFlow
 from jaxtraj.local.lagrangian_flow.integrator import require_solver
@@ -20,14 +20,15 @@ class NovelOptions(GlobalMethod):
 
     local: LocalMethod | None = InteriorFlow()
     starts: int = 100
-    search_range: Any = None
+    search_range: PyTree = None
     solver: diffrax.AbstractSolver | str = Rosenbrock()
     stages: int = 3
     samples: int = 20
-    time_step: Any = eqx.field(default=0.025, converter=as_data)
-    descent: Any = eqx.field(default=1.0, converter=as_data)
-    pull: Any = eqx.field(default=20.0, converter=as_data)
-    threshold: Any = eqx.field(default=0.1, converter=as_data)
+    time_step: float | Array = eqx.field(default=0.025, converter=as_data)
+    descent: float | Array = eqx.field(default=1.0, converter=as_data)
+    pull: float | Array = eqx.field(default=20.0, converter=as_data)
+    threshold: float | Array = eqx.field(default=0.1, converter=as_data)
+    # Where these are None, `Novel.flattened` fills them in before they are read.
     weight: Any = eqx.field(default=None, converter=as_data)
     inequality: Any = eqx.field(default=None, static=True)
     rounds: int = 6

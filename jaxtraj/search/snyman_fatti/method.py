@@ -15,13 +15,13 @@ from jaxtraj.core.runs import FlatRuns
 from jaxtraj.core.starts import spread
 from jaxtraj.search.snyman_fatti.evolution import FEWEST_MEMBERS
 from jaxtraj.search.snyman_fatti.particle import Particle
-from jaxtraj.search.trajectories.rounds import Found, TrajectorySearch, follow
+from jaxtraj.search.trajectories.rounds import Explored, TrajectorySearch, follow
 
-# The local method takes over from a trajectory that stays within this share of the box.
+# The local method takes over from a trajectory that stays within this fraction of the box.
 _NEIGHBOURHOOD = 1e-3
 
 
-class SnymanFatti(TrajectorySearch):
+class SnymanFatti(TrajectorySearch[None]):
     """Multistart of frictionless particles, which can roll through one basin into a lower one.
 
     Snyman and Fatti (1987), as (35) to (47) of the survey by Alexandropoulos, Pardalos and Vrahatis (2019).
@@ -35,7 +35,7 @@ class SnymanFatti(TrajectorySearch):
     Attributes:
         starts: The starts of one round. The first of all is `x0`.
         confidence: The search ends when (47) reaches this. With 1 it runs every round.
-        climb: κ. A trajectory ends when it has climbed this share of the way back to its energy.
+        climb: κ. A trajectory ends when it has climbed this fraction of the way back to its energy.
         patience: It also ends after this many steps with no lower point.
         at_bounds: "reflect", or "reenter" to draw a variable afresh when it leaves the box, as SF-M does.
         population: If not 0, differential evolution on this many points proposes the auxiliary trajectories.
@@ -45,8 +45,8 @@ class SnymanFatti(TrajectorySearch):
     """
 
     starts: int = 16
-    confidence: Any = eqx.field(default=0.99, converter=as_data, kw_only=True)
-    climb: Any = eqx.field(default=0.95, converter=as_data, kw_only=True)
+    confidence: float | Array = eqx.field(default=0.99, converter=as_data, kw_only=True)
+    climb: float | Array = eqx.field(default=0.95, converter=as_data, kw_only=True)
     patience: int = eqx.field(default=30, kw_only=True)
     at_bounds: str = eqx.field(default="reflect", static=True, kw_only=True)
     population: int = eqx.field(default=0, kw_only=True)
@@ -71,7 +71,7 @@ class SnymanFatti(TrajectorySearch):
         return cls(**({"local": _local_phase(), "at_bounds": "reenter"} | options))
 
     @property
-    def needs_box(self) -> bool:  # pyright: ignore
+    def needs_box(self) -> bool:  # pyright: ignore[reportIncompatibleVariableOverride]
         """Only to re-enter it."""
         return self.at_bounds == "reenter"
 
@@ -92,7 +92,7 @@ class SnymanFatti(TrajectorySearch):
 
     def explore(
         self, landscape: FlatProblem, memory: None, key: Array, number: Array, due: Array
-    ) -> tuple[None, Found]:
+    ) -> tuple[None, Explored]:
         """Roll a particle from each of a fresh set of starts."""
         alone = self.local is None
         particle = Particle(

@@ -4,7 +4,7 @@ A step is one evaluation. Slopes and velocities are in units of the box, in whic
 Energies are measured from the best point, so that they keep their digits as the particle settles.
 """
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import equinox as eqx
 import jax
@@ -19,11 +19,11 @@ from jaxtraj.core.status import RUNNING, Status
 from jaxtraj.search.snyman_fatti.evolution import Population
 from jaxtraj.search.trajectories.landscape import reflected, units
 
-_LONGEST_STEP = 0.2  # Of the box.
-_ACCURACY = 0.1  # The drift in energy that a step aims for, as a share of the trajectory's depth.
+_LONGEST_STEP = 0.2  # As a fraction of the box.
+_ACCURACY = 0.1  # The drift in energy that a step aims for, as a fraction of the trajectory's depth.
 
 
-class Point(NamedTuple):
+class ParticlePoint(NamedTuple):
     """A point with its value, which is infinite where it or the slope is not finite."""
 
     x: Array
@@ -31,20 +31,20 @@ class Point(NamedTuple):
     slope: Array
 
 
-class State(NamedTuple):
+class ParticleState(NamedTuple):
     """The particle, the trajectory that it is on, and the best of all its trajectories."""
 
-    here: Point
+    here: ParticlePoint
     velocity: Array
     time_step: Array  # Δt
     energy: Array  # Kinetic and potential: what (36) conserves.
     origin: Array  # x_0
-    fastest: Array  # The velocity at this trajectory's lowest point, ẋ_n
+    lowest_velocity: Array  # The velocity at this trajectory's lowest point, ẋ_n
     lowest: Array  # That point's height, F_n
     reach: Array  # How far this trajectory has been from its origin.
     idle: Array  # Steps since its lowest point.
-    candidates: Array  # Points still to try as the next origin; 0 in flight.
-    best: Point
+    candidates: Array  # Points still to try as the next origin; 0 during a trajectory.
+    best: ParticlePoint
     trajectories: Array
     unit: Array
     seed: Array
@@ -60,23 +60,23 @@ class State(NamedTuple):
 class Particle(LocalMethod):
     """Rolls without friction, and starts again with less energy, until it settles. See `SnymanFatti`."""
 
-    climb: Any = 0.95
-    patience: Any = 30
-    resolution: Any = 1e-3
+    climb: float | Array = 0.95
+    patience: int = 30
+    resolution: float | Array = 1e-3
     reenters: bool = eqx.field(default=False, static=True)
     population: int = eqx.field(default=0, static=True)
 
-    def init(self, problem: FlatProblem, x: Array) -> State:
+    def init(self, problem: FlatProblem, x: Array) -> ParticleState:
         """At rest. The first step evaluates the start."""
         zero, count = jnp.zeros((), x.dtype), jnp.zeros((), jnp.int32)
-        unknown = Point(x, zero + jnp.inf, jnp.zeros_like(x))
-        return State(
+        unknown = ParticlePoint(x, zero + jnp.inf, jnp.zeros_like(x))
+        return ParticleState(
             here=unknown,
             velocity=jnp.zeros_like(x),
             time_step=zero + jnp.inf,
             energy=zero + jnp.inf,
             origin=x,
-            fastest=jnp.zeros_like(x),
+            lowest_velocity=jnp.zeros_like(x),
             lowest=zero,
             reach=zero,
             idle=count,
@@ -89,26 +89,33 @@ class Particle(LocalMethod):
             status=count + RUNNING,
         )
 
-    def step(self, problem: FlatProblem, state: State) -> State:
+    def step(self, problem: FlatProblem, state: ParticleState) -> ParticleState:
         """Take a leap-frog step, or try a point as the origin of the next trajectory."""
-        flying = state.candidates == 0
+        is_moving = state.candidates == 0
         # (42) in its synchronised form, which lets Δt change. From rest, the half kick is (43) with λ = 2.
         drift = state.velocity - state.here.slope * state.time_step / 2
         x, drift, jumped = self._within_bounds(problem, state, drift)
-        point = _evaluated(problem, jnp.where(flying, x, self._candidate(problem, state)), state.unit)
-        state = choose(flying, self._fly(state, point, drift, jumped), self._launch(state, point))
+        point = _evaluated(problem, jnp.where(is_moving, x, self._candidate(problem, state)), state.unit)
+        state = choose(
+            is_moving, self._leapfrog_step(state, point, drift, jumped), self._try_origin(state, point)
+        )
         return state._replace(seed=noise.next_seed(state.seed))
 
-    def _within_bounds(self, problem: FlatProblem, state: State, drift: Array) -> tuple[Array, Array, Any]:
+    def _within_bounds(
+        self, problem: FlatProblem, state: ParticleState, drift: Array
+    ) -> tuple[Array, Array, bool | Array]:
         x = state.x + state.unit * drift * state.time_step
         if not self.reenters:
             return *reflected(problem, x, drift), False
         outside = (x < problem.lower) | (x > problem.upper)
-        share = noise.uniform(state.seed, len(x), x.dtype)
-        anywhere = problem.lower * (1 - share) + problem.upper * share
+        fractions = noise.uniform(state.seed, len(x), x.dtype)
+        anywhere = problem.lower * (1 - fractions) + problem.upper * fractions
         return problem.clip(jnp.where(outside, anywhere, x)), drift, outside.any()
 
-    def _fly(self, state: State, point: Point, drift: Array, jumped: Any) -> State:
+    def _leapfrog_step(
+        self, state: ParticleState, point: ParticlePoint, drift: Array, jumped: bool | Array
+    ) -> ParticleState:
+        """Finish a step that has reached `point`, if its drift in energy is small enough, and adapt Δt."""
         velocity = drift - point.slope * state.time_step / 2
         level, kinetic = _height(point, state), _kinetic(velocity)
         depth = state.energy - jnp.minimum(state.lowest, level)
@@ -118,25 +125,27 @@ class Particle(LocalMethod):
         growth = jnp.where(accepted, jnp.clip(jax.lax.rsqrt(error), 0.5, 1.2), 0.3)
 
         # Long steps are cheap but drift in energy, so the speed is set by (36).
-        left = jnp.maximum(state.energy - level, 0)
-        velocity *= jnp.sqrt(left / jnp.where(kinetic > 0, kinetic, 1))
+        kinetic_left = jnp.maximum(state.energy - level, 0)
+        velocity *= jnp.sqrt(kinetic_left / jnp.where(kinetic > 0, kinetic, 1))
         lower = level < state.lowest
         moved = state._replace(
             here=point,
             velocity=velocity,
-            fastest=jnp.where(lower, velocity, state.fastest),
+            lowest_velocity=jnp.where(lower, velocity, state.lowest_velocity),
             lowest=jnp.minimum(level, state.lowest),
             reach=jnp.maximum(state.reach, _distance(point.x, state.origin, state.unit)),
             idle=jnp.where(lower, -1, state.idle),
         )
-        state = choose(accepted, _noting_best(moved, point, level), state)
-        state = state._replace(idle=state.idle + 1, time_step=_limited(state.time_step * growth, state))
+        state = choose(accepted, _with_best(moved, point, level), state)
+        state = state._replace(
+            idle=state.idle + 1, time_step=_limited_time_step(state.time_step * growth, state)
+        )
 
         # With the energy conserved, (44) and (45) are one test.
-        spent = accepted & (left < (1 - self.climb) * depth)
-        return choose(spent | (state.idle >= self.patience), self._land(state), state)
+        spent = accepted & (kinetic_left < (1 - self.climb) * depth)
+        return choose(spent | (state.idle >= self.patience), self._end_trajectory(state), state)
 
-    def _land(self, state: State) -> State:
+    def _end_trajectory(self, state: ParticleState) -> ParticleState:
         """End a trajectory, and aim the next one by (38) and (39)."""
         population, candidates = state.population, jnp.ones_like(state.candidates)
         if population is not None:
@@ -144,14 +153,14 @@ class Particle(LocalMethod):
             population = population.admit(state.best.x, jnp.where(is_new, state.best.fun, jnp.inf))
             candidates = jnp.where(population.can_breed(), population.members(), 1)
         return state._replace(
-            velocity=state.fastest / 2,
+            velocity=state.lowest_velocity / 2,
             candidates=candidates,
             lowest=state.lowest + jnp.inf,
             population=population,
             status=jnp.where(state.reach <= self.resolution, Status.stalled, state.status).astype(jnp.int32),
         )
 
-    def _candidate(self, problem: FlatProblem, state: State) -> Array:
+    def _candidate(self, problem: FlatProblem, state: ParticleState) -> Array:
         """The midpoint (38), or an offspring of each member of the population in turn."""
         middle = state.origin / 2 + state.best.x / 2
         if state.population is None:
@@ -161,20 +170,20 @@ class Particle(LocalMethod):
         )
         return jnp.where(state.population.can_breed(), problem.clip(child), middle)
 
-    def _launch(self, state: State, point: Point) -> State:
+    def _try_origin(self, state: ParticleState, point: ParticlePoint) -> ParticleState:
         """Keep the lowest candidate, and set off from it once all are tried."""
         state = state._replace(best=choose(state.trajectories == 0, point, state.best))
         level = _height(point, state)
         state = choose(level < state.lowest, state._replace(lowest=level), state)._replace(
             here=choose((level < state.lowest) | (state.trajectories == 0), point, state.here)
         )
-        state = _noting_best(state, point, level)
+        state = _with_best(state, point, level)
         energy = state.lowest + _kinetic(state.velocity)
         launched = state._replace(
-            time_step=_limited(state.time_step, state),
+            time_step=_limited_time_step(state.time_step, state),
             energy=energy,
             origin=state.x,
-            fastest=state.velocity,
+            lowest_velocity=state.velocity,
             reach=jnp.zeros_like(state.reach),
             idle=jnp.zeros_like(state.idle),
             candidates=jnp.zeros_like(state.candidates),
@@ -191,15 +200,15 @@ class Particle(LocalMethod):
         undefined = state.best.fun == jnp.inf
         return state._replace(status=jnp.where(undefined, Status.nonfinite, state.status).astype(jnp.int32))
 
-    def test(self, problem: FlatProblem, state: State) -> Array:
+    def test(self, problem: FlatProblem, state: ParticleState) -> Array:
         """A particle that has settled claims nothing: `stalled`."""
         return state.status
 
-    def result(self, problem: FlatProblem, state: State) -> tuple[Array, None]:
+    def result(self, problem: FlatProblem, state: ParticleState) -> tuple[Array, None]:
         """The lowest point of all the trajectories."""
         return state.best.x, None
 
-    def series(self, problem: FlatProblem, state: State) -> dict[str, Array]:
+    def series(self, problem: FlatProblem, state: ParticleState) -> dict[str, Array]:
         """The total energy, Δt, and the number of the trajectory."""
         return {
             "energy": state.best.fun + state.energy,
@@ -207,20 +216,23 @@ class Particle(LocalMethod):
             "leg": state.trajectories,
         }
 
-    def counts(self, problem: FlatProblem, state: State, steps: Array) -> dict[str, Array]:
+    def counts(self, problem: FlatProblem, state: ParticleState, steps: Array) -> dict[str, Array]:
         """One value and one gradient a step."""
         return {"fun_evals": steps, "grad_evals": steps, "trajectories": state.trajectories}
 
 
-def _evaluated(problem: FlatProblem, x: Array, unit: Array) -> Point:
+def _evaluated(problem: FlatProblem, x: Array, unit: Array) -> ParticlePoint:
     fun, gradient = jax.value_and_grad(problem.objective)(x)
     slope = jnp.where(unit > 0, gradient * unit, 0)
     finite = jnp.isfinite(fun + jnp.sum(slope))
-    return Point(x, jnp.where(finite, fun, jnp.inf), slope)
+    return ParticlePoint(x, jnp.where(finite, fun, jnp.inf), slope)
 
 
-def _height(point: Point, state: State) -> Array:
-    """Above the best point. Where rounding hides the difference, it is the force's work (24)."""
+def _height(point: ParticlePoint, state: ParticleState) -> Array:
+    """A point's value above the best point's.
+
+    Where rounding hides that difference, the work of the force between them (24) is used in its place.
+    """
     best, difference = state.best, point.fun - state.best.fun
     work = (
         jnp.sum((point.slope + best.slope) * (point.x - best.x) / jnp.where(state.unit > 0, state.unit, 1))
@@ -230,13 +242,14 @@ def _height(point: Point, state: State) -> Array:
     return jnp.where(hidden, work, difference)
 
 
-def _noting_best(state: State, point: Point, level: Array) -> State:
+def _with_best(state: ParticleState, point: ParticlePoint, level: Array) -> ParticleState:
+    """Keep `point` if it is the best so far. Energies are measured from the best, so they shift too."""
     fall = jnp.minimum(level, 0)
     best = choose(level < 0, point, state.best)
     return state._replace(best=best, energy=state.energy - fall, lowest=state.lowest - fall)
 
 
-def _limited(time_step: Array, state: State) -> Array:
+def _limited_time_step(time_step: Array, state: ParticleState) -> Array:
     """Δt, cut so that neither the speed nor the force carries the particle too far in a step."""
     speed, force = jnp.max(jnp.abs(state.velocity)), jnp.max(jnp.abs(state.here.slope))
     pace = jnp.maximum(speed + jnp.sqrt(force * _LONGEST_STEP / 2), np.finfo(speed.dtype).tiny ** 0.5)

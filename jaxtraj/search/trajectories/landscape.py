@@ -25,8 +25,8 @@ def reflected(problem: FlatProblem, x: Array, velocity: Array) -> tuple[Array, A
 
 
 @compiled
-def with_penalty(problem: FlatProblem, penalty: Array, key: Array) -> FlatProblem:
-    """The penalty function (48). Each row is weighed so that `penalty` is free of the user's units."""
+def with_penalty(problem: FlatProblem, penalty: float | Array, key: Array) -> FlatProblem:
+    """The penalty function (48). Each row is weighted so that `penalty` is free of the user's units."""
     funs, rows = jax.vmap(problem.values)(spread(problem, key, _SAMPLES))
     sizes = _typical_change(jnp.column_stack([funs, rows]))
     return penalized(problem, penalty * sizes[0] / sizes[1:] ** 2)

@@ -3,7 +3,7 @@
 import abc
 import dataclasses
 import functools
-from typing import Any, NamedTuple, Self
+from typing import Generic, NamedTuple, Self, TypeVar
 
 import equinox as eqx
 import jax
@@ -20,11 +20,13 @@ from jaxtraj.core.status import Status
 from jaxtraj.engine.descend import descend
 from jaxtraj.local.interior_flow import InteriorFlow
 from jaxtraj.search.trajectories.landscape import with_penalty
-from jaxtraj.search.trajectories.progress import Progress, run_rounds
+from jaxtraj.search.trajectories.progress import RoundsState, run_rounds
 from jaxtraj.search.trajectories.unrefined import Unrefined
 
+Memory = TypeVar("Memory")
 
-class Found(NamedTuple):
+
+class Explored(NamedTuple):
     """The lowest point of each trajectory of a round, its value on the landscape, and what it cost."""
 
     x: Array
@@ -33,12 +35,12 @@ class Found(NamedTuple):
     paths: dict[str, Array] | None = None
 
     @classmethod
-    def of(cls, runs: FlatRuns) -> "Found":
+    def of(cls, runs: FlatRuns) -> "Explored":
         """From trajectories that ran as a local method."""
         return cls(runs.x, runs.fun, runs.counts | {"steps": runs.steps}, runs.trajectory)
 
 
-class TrajectorySearch(GlobalMethod):
+class TrajectorySearch(GlobalMethod, Generic[Memory]):
     """The options and the loop that the trajectory methods share.
 
     Attributes:
@@ -53,8 +55,8 @@ class TrajectorySearch(GlobalMethod):
 
     local: LocalMethod | None = InteriorFlow(barrier=1e-3)  # Low, to stay in the basin that was found.
     rounds: int = eqx.field(default=32, kw_only=True)
-    stop_at: Any = eqx.field(default=None, converter=as_data, kw_only=True)
-    penalty: Any = eqx.field(default=100.0, converter=as_data, kw_only=True)
+    stop_at: float | Array | None = eqx.field(default=None, converter=as_data, kw_only=True)
+    penalty: float | Array = eqx.field(default=100.0, converter=as_data, kw_only=True)
 
     def __check_init__(self) -> None:
         require_local("local", self.local, optional=True)
@@ -68,17 +70,19 @@ class TrajectorySearch(GlobalMethod):
         """How many points a round hands to the local method."""
 
     @abc.abstractmethod
-    def begin(self, landscape: FlatProblem, key: Array) -> Any:
+    def begin(self, landscape: FlatProblem, key: Array) -> Memory:
         """What the method remembers from round to round, as a pytree of arrays."""
 
     @abc.abstractmethod
     def explore(
-        self, landscape: FlatProblem, memory: Any, key: Array, number: Array, due: Array
-    ) -> tuple[Any, Found]:
+        self, landscape: FlatProblem, memory: Memory, key: Array, number: Array, due: Array
+    ) -> tuple[Memory, Explored]:
         """Run the trajectories of round `number`. Under `vmap`, `due` is false once a search ends."""
 
     @abc.abstractmethod
-    def review(self, landscape: FlatProblem, memory: Any, new: FlatRuns, runs: FlatRuns) -> tuple[Any, Array]:
+    def review(
+        self, landscape: FlatProblem, memory: Memory, new: FlatRuns, runs: FlatRuns
+    ) -> tuple[Memory, Array]:
         """Learn from the round's refined points, and say whether to stop. `runs` includes `new`."""
 
     def estimate(self, runs: FlatRuns) -> Array | None:
@@ -107,20 +111,20 @@ class TrajectorySearch(GlobalMethod):
             problem = problem.replace(lower=jnp.where(is_open, jnp.nan, problem.lower))
         landscape = with_penalty(problem, self.penalty, key) if problem.rows else problem
         round_ = functools.partial(_round, self, problem, landscape, key)
-        progress = run_rounds(round_, Progress(self.begin(landscape, key)), is_staged(problem, key, self))
-        return progress.outcome(self.estimate(progress.runs))
+        state = run_rounds(round_, RoundsState(self.begin(landscape, key)), is_staged(problem, key, self))
+        return state.outcome(self.estimate(state.runs))
 
 
 def _round(
-    method: TrajectorySearch, problem: FlatProblem, landscape: FlatProblem, key: Array, progress: Progress
-) -> Progress:
-    memory, found = method.explore(landscape, progress.memory, key, progress.number, progress.due)
-    active = namespace(progress.due).full(len(found.x), progress.due)
+    method: TrajectorySearch, problem: FlatProblem, landscape: FlatProblem, key: Array, state: RoundsState
+) -> RoundsState:
+    memory, found = method.explore(landscape, state.memory, key, state.number, state.due)
+    active = namespace(state.due).full(len(found.x), state.due)
     new = _descend(method.refiner(problem), problem, found.x, active)
-    return _take_stock(method, problem, landscape, progress._replace(memory=memory), found, new)
+    return _end_round(method, problem, landscape, state._replace(memory=memory), found, new)
 
 
-def _descend(method: LocalMethod, problem: FlatProblem, starts: Array, active: Any) -> FlatRuns:
+def _descend(method: LocalMethod, problem: FlatProblem, starts: Array, active: Array) -> FlatRuns:
     # Inside a trace the round is traced twice, and `compiled` remembers the costly part.
     run = _traced_once if is_staged(starts, problem) else descend
     return run(method, problem, starts, active=active)
@@ -129,31 +133,31 @@ def _descend(method: LocalMethod, problem: FlatProblem, starts: Array, active: A
 _traced_once = compiled(descend)
 
 
-def follow(trajectories: LocalMethod, landscape: FlatProblem, starts: Array, due: Any) -> Found:
+def follow(trajectories: LocalMethod, landscape: FlatProblem, starts: Array, due: Array) -> Explored:
     """Run a trajectory, written as a local method, from each start."""
-    return Found.of(_descend(trajectories, landscape, starts, namespace(due).full(len(starts), due)))
+    return Explored.of(_descend(trajectories, landscape, starts, namespace(due).full(len(starts), due)))
 
 
 @compiled
-def _take_stock(
+def _end_round(
     method: TrajectorySearch,
     problem: FlatProblem,
     landscape: FlatProblem,
-    progress: Progress,
-    found: Found,
+    state: RoundsState,
+    found: Explored,
     new: FlatRuns,
-) -> Progress:
+) -> RoundsState:
     new = new if problem.rows else _no_worse_than(found, new)
     stats = {name: jnp.sum(count, dtype=int) for name, count in found.counts.items()}
     path = None if found.paths is None else _path(problem, found, new.best())
-    progress = progress.with_round(method.rounds, new, stats, path)
-    memory, done = method.review(landscape, progress.memory, new, progress.runs)
+    state = state.with_round(method.rounds, new, stats, path)
+    memory, done = method.review(landscape, state.memory, new, state.runs)
     if method.stop_at is not None:
         done |= jnp.any(new.feasible & (new.fun <= method.stop_at))
-    return progress._replace(memory=memory).decided(done | new.hopeless(), progress.number < method.rounds)
+    return state._replace(memory=memory).decided(done | new.hopeless(), state.number < method.rounds)
 
 
-def _no_worse_than(found: Found, new: FlatRuns) -> FlatRuns:
+def _no_worse_than(found: Explored, new: FlatRuns) -> FlatRuns:
     """Keep a trajectory's own point where the local method left it for a higher one."""
     margin = jnp.where(new.status == Status.converged, value_margin(new.fun), 0)
     lost = jnp.isfinite(found.fun) & ~(new.fun - margin <= found.fun)
@@ -169,7 +173,7 @@ def _no_worse_than(found: Found, new: FlatRuns) -> FlatRuns:
     )
 
 
-def _path(problem: FlatProblem, found: Found, lane: Array) -> dict[str, Array]:
+def _path(problem: FlatProblem, found: Explored, lane: Array) -> dict[str, Array]:
     """One trajectory's record, held at its last point, with the problem's own values."""
     assert found.paths is not None
     frames = jnp.minimum(jnp.arange(found.paths["x"].shape[1]), found.counts["steps"][lane])
@@ -178,6 +182,6 @@ def _path(problem: FlatProblem, found: Found, lane: Array) -> dict[str, Array]:
     return path | {"fun": fun, "violation": jax.vmap(problem.violation)(path["x"], rows)}
 
 
-def as_level(value: Any, problem: Problem) -> Any:
-    """A value of the user's objective, if there is one, as one of the function that is minimised."""
+def as_level(value: float | Array | None, problem: Problem) -> float | Array | None:
+    """A value of the user's objective, or None, as a value of the function that is minimised."""
     return -value if problem.maximize and value is not None else value

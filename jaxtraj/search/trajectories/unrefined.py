@@ -9,22 +9,22 @@ from jaxtraj.nonsmooth.stationarity import first_order_status
 from jaxtraj.verdict import multipliers
 
 
-class _Point(NamedTuple):
+class _UnrefinedState(NamedTuple):
     x: Array
 
 
 class Unrefined(LocalMethod):
     """Leaves a point where it is, and says whether it passes the optimality test."""
 
-    def init(self, problem: FlatProblem, x: Array) -> _Point:
+    def init(self, problem: FlatProblem, x: Array) -> _UnrefinedState:
         """The point."""
-        return _Point(x)
+        return _UnrefinedState(x)
 
-    def step(self, problem: FlatProblem, state: _Point) -> _Point:
+    def step(self, problem: FlatProblem, state: _UnrefinedState) -> _UnrefinedState:
         """The same point."""
         return state
 
-    def test(self, problem: FlatProblem, state: _Point) -> Array:
+    def test(self, problem: FlatProblem, state: _UnrefinedState) -> Array:
         """Converged or stalled."""
         y = multipliers.estimate(problem, state.x) if problem.rows else None
         return first_order_status(problem, state.x, y)

@@ -1,6 +1,6 @@
 """What a flow learns at its start: which bounds it must not cross, and the units to move in."""
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
@@ -9,13 +9,15 @@ from jax import lax
 from jaxtraj.base.trees import Array
 from jaxtraj.core.flat import FlatProblem
 
-# A row of slope `a` rings for about `1/a` cycles, and a steep one is a kink that the solver must creep along.
-_TAME_SLOPES = (0.5, 100.0)
-_ROW_SLOPE = 4.0  # Damps a row's oscillation with room to spare.
-_OBJECTIVE_SLOPE = 0.25  # So that a concave objective is seldom stronger than the bounds' penalty.
+# With a row of slope `a` below these, the flow oscillates for about `1/a` cycles. A row above them acts as a
+# kink, along which the solver must take tiny steps.
+_WELL_SCALED_SLOPES = (0.5, 100.0)
+_ROW_SLOPE = 4.0  # The slope that a row is scaled to. It damps the row's oscillation with room to spare.
+# Likewise for the objective. It is low so that the bounds' penalty outweighs most concave objectives.
+_OBJECTIVE_SLOPE = 0.25
 
 
-class Frame(NamedTuple):
+class FlowScaling(NamedTuple):
     """The flow moves in `x / units`, on the objective and the rows times `factors`. All are powers of two."""
 
     units: Array
@@ -28,7 +30,9 @@ class Frame(NamedTuple):
     """
 
     @classmethod
-    def at(cls, problem: FlatProblem, x: Array, always: Any, if_needed: Any) -> "Frame":
+    def at(
+        cls, problem: FlatProblem, x: Array, always: bool | Array, if_needed: bool | Array
+    ) -> "FlowScaling":
         """Probe along each variable. The last two arguments say when to leave the user's units."""
         bounds, width = jnp.stack([problem.lower, problem.upper]), problem.upper - problem.lower
         outward, size = np.array([[-1], [1]], x.dtype), jnp.maximum(jnp.abs(x), 1)
@@ -39,16 +43,20 @@ class Frame(NamedTuple):
 
         slopes = jnp.where(width[:, None] > 0, (probed[2] - here) / stride[:, None], 0)
         row_slopes = jnp.sqrt(jnp.sum(slopes[:, 1:] ** 2, axis=0))
-        is_wild = (row_slopes > 0) & ((row_slopes < _TAME_SLOPES[0]) | (row_slopes > _TAME_SLOPES[1]))
+        is_badly_scaled = (row_slopes > 0) & (
+            (row_slopes < _WELL_SCALED_SLOPES[0]) | (row_slopes > _WELL_SCALED_SLOPES[1])
+        )
         targets = jnp.array([_OBJECTIVE_SLOPE] + [_ROW_SLOPE] * problem.rows, x.dtype)
         factors = _power_of_two(targets / jnp.sqrt(jnp.sum((slopes * units[:, None]) ** 2, axis=0)))
-        scaled = always | (if_needed & jnp.any(is_wild))
+        scaled = always | (if_needed & jnp.any(is_badly_scaled))
         units, factors = jnp.where(scaled, units, 1), jnp.where(scaled, factors, 1)
 
-        # A wall stands a hair inside its bound, since the slope on the bound itself may be infinite.
-        hair = jnp.maximum(np.finfo(x.dtype).eps * jnp.abs(bounds), 1e-12 if x.dtype == np.float32 else 1e-20)
+        # A wall stands just inside its bound, since the slope on the bound itself may be infinite.
+        margin = jnp.maximum(
+            np.finfo(x.dtype).eps * jnp.abs(bounds), 1e-12 if x.dtype == np.float32 else 1e-20
+        )
         is_wall = ~jnp.isfinite(jnp.sum(probed[:2], axis=-1)) & jnp.isfinite(bounds)
-        walls = jnp.where(is_wall, bounds - outward * hair, outward * np.inf)
+        walls = jnp.where(is_wall, bounds - outward * margin, outward * np.inf)
         return cls(units, factors, jnp.where(width == 0, bounds, walls) / units)
 
     def values(self, problem: FlatProblem, x: Array) -> tuple[Array, Array]:
