@@ -1,4 +1,5 @@
 import atexit
+import contextlib
 import gc
 import os
 import signal
@@ -43,6 +44,8 @@ import hypothesis  # noqa: E402
 import jax  # noqa: E402
 import pytest  # noqa: E402
 
+from jaxtraj import backend  # noqa: E402
+
 jax.config.update("jax_enable_x64", True)
 hypothesis.settings.register_profile(
     "seeded", derandomize=True, deadline=None, max_examples=20, database=None
@@ -64,6 +67,20 @@ def with_room_for_frames(function):
 
 
 pytest.Function.runtest = with_room_for_frames(pytest.Function.runtest)
+
+
+def pytest_addoption(parser):
+    parser.addoption("--accelerator", action="store_true", help="use the accelerator's backend on any device")
+
+
+@pytest.fixture(autouse=True)
+def chosen_backend(request):
+    with (
+        backend.using(backend.ACCELERATOR)
+        if request.config.getoption("accelerator")
+        else contextlib.nullcontext()
+    ):
+        yield
 
 
 def pytest_runtest_teardown():

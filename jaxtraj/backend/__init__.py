@@ -20,6 +20,7 @@ Place = tuple[str, int]
 Options = tuple[tuple[str, str | int | bool], ...]
 
 _SHARE_OF_MEMORY = 1 / 8  # That the lanes may take. The rest is for the results, and the user's own arrays.
+_MOST_LANES = 2**16  # More are no quicker for each, and leave more idle while the last runs end.
 _MEMORY_IF_UNKNOWN = 2**31
 
 
@@ -38,8 +39,6 @@ class Backend:
     """The seconds that a step takes however few its lanes are."""
     compile_time: float
     """As a multiple of a CPU's."""
-    most_lanes: int
-    """More lanes than this are no quicker for each."""
 
     def threads(self) -> int:
         """How many loops run side by side, each with its share of the starts."""
@@ -47,11 +46,16 @@ class Backend:
             return 1
         return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
 
-    def lanes_that_fit(self, bytes_a_lane: int) -> int:
-        """As many lanes as the device can use and hold: a power of two, so that sizes repeat."""
+    def lanes(self, on_a_core: int, bytes_a_lane: Callable[[], int]) -> int:
+        """How many lanes advance together: what suits a core's cache, or what fills an accelerator.
+
+        That is a power of two, so that sizes repeat, and no more than the device's memory holds.
+        """
+        if not self.is_accelerator:
+            return on_a_core
         memory = (device().memory_stats() or {}).get("bytes_limit", _MEMORY_IF_UNKNOWN)
-        fitting = max(1, int(_SHARE_OF_MEMORY * memory / bytes_a_lane))
-        return min(2 ** (fitting.bit_length() - 1), self.most_lanes)
+        fitting = max(1, int(_SHARE_OF_MEMORY * memory / bytes_a_lane()))
+        return min(2 ** (fitting.bit_length() - 1), _MOST_LANES)
 
 
 # A solve is many small loops over lanes. XLA's library reductions are slower on those than plain loops are.
@@ -70,7 +74,6 @@ CPU = Backend(
     speed=1,
     step_latency=0,
     compile_time=1,
-    most_lanes=64,
 )
 ACCELERATOR = Backend(
     is_accelerator=True,
@@ -79,7 +82,6 @@ ACCELERATOR = Backend(
     speed=100,
     step_latency=5e-4,
     compile_time=3,
-    most_lanes=2**18,
 )
 
 _chosen = jax.make_user_context()  # JAX keys its caches by this, so no trace serves the wrong backend.

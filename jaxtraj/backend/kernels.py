@@ -17,6 +17,7 @@ from jax.core import Tracer, eval_context
 from jax.extend.core import ClosedJaxpr, JaxprEqn, Var
 
 from jaxtraj import backend
+from jaxtraj.backend.compiling import compiled
 from jaxtraj.base.jaxprs import bind, inner_jaxprs, read, run, shape_of, variables, while_parts
 from jaxtraj.base.trees import as_numbers, is_float, is_traced
 
@@ -46,6 +47,18 @@ def _call_with_attributes() -> Any:
                 if jax.jit(wrap(jax.lax.neg, **_AS_KERNEL))(np.float32(1)).item() == -1:
                     return wrap
     return None
+
+
+@functools.cache
+def _takes_scatter() -> bool:
+    """Whether a kernel may hold a scatter. In JAX 0.11, XLA cannot compile one that does."""
+    scatter = _call_with_attributes()(lambda array, places: array.at[places].set(array), **_AS_KERNEL)
+    try:
+        with eval_context():
+            compiled(scatter)(np.zeros(2, np.float32), np.arange(2, dtype=np.int32))
+    except jax.errors.JaxRuntimeError:
+        return False
+    return True
 
 
 def has_kernels() -> bool:
@@ -124,7 +137,12 @@ def _updates_in_place(equation: JaxprEqn) -> bool:
 
 def _size(equation: JaxprEqn) -> float:
     """The number of operations, or infinity if one of them may not go in a kernel."""
-    if equation.primitive.name not in _SELF_CONTAINED or equation.effects:
+    name = equation.primitive.name
+    if (
+        name not in _SELF_CONTAINED
+        or equation.effects
+        or (name.startswith("scatter") and not _takes_scatter())
+    ):
         return np.inf
     inner = [each for jaxpr in inner_jaxprs(equation) for each in jaxpr.eqns]
     return max(1, sum(map(_size, inner)))

@@ -12,6 +12,7 @@ import numpy as np
 from jax import lax
 from jax.core import Tracer
 
+from jaxtraj import backend
 from jaxtraj.backend.kernels import has_kernels, once
 from jaxtraj.base.trees import Array
 
@@ -28,6 +29,14 @@ def is_wide(values: Any) -> bool:
     return (
         isinstance(values, Tracer) and values.ndim > 1 and values.shape[-1] >= _FEWEST_LANES and has_kernels()
     )
+
+
+def is_worth_writing_out(values: Array) -> bool:
+    """Whether a short loop over the rows of these lanes should be unrolled, at a cost in compiling.
+
+    On an accelerator each turn of a loop would be several kernels.
+    """
+    return is_wide(values) or backend.current().is_accelerator
 
 
 def stored(values: Array) -> Array:

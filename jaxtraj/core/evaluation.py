@@ -8,6 +8,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from jaxtraj import backend
 from jaxtraj.base.caches import cached_while_alive
 from jaxtraj.base.trees import Array, is_traced, namespace
 from jaxtraj.core.flat import FlatProblem
@@ -64,8 +65,9 @@ def at_points(function: Callable[..., Any], problem: FlatProblem, x: Any, most: 
     """
     points, problem = x.reshape(-1, x.shape[-1]), problem.replace(x0=None)
     if is_traced((problem, x)):
-        fitting = _MOST_TRACED_NUMBERS // (problem.functions.program.work() + 1)
-        together = max(1, min(_MOST_TRACED_POINTS, fitting))
+        work = problem.functions.program.work() + 1
+        on_a_core = max(1, min(_MOST_TRACED_POINTS, _MOST_TRACED_NUMBERS // work))
+        together = backend.current().lanes(on_a_core, lambda: work * problem.dtype.itemsize)
         results = in_chunks(jax.vmap(functools.partial(function, problem)), together, jnp.asarray(points))
     else:
         width = width_for(problem.functions.program.work() + problem.size, most)

@@ -31,6 +31,7 @@ from jaxtraj.engine.loop import Ends, Loop, Progress
 from jaxtraj.symbolic.opaque.parts import sources
 
 _SECONDS_BETWEEN_LOOKS = 0.1  # At the clock, and for Ctrl-C.
+_LONGEST_SLICE = 2**20  # Steps.
 _CAUTION = 3  # The first slice is sized for steps this many times slower than their estimate.
 
 
@@ -64,21 +65,21 @@ def run_compiled(
     seconds, at_first = min(_SECONDS_BETWEEN_LOOKS, current_watch().seconds_left()), 1
     if lane_step and not each_step:
         step = backend.current().step_latency + min(lanes, len(jobs.starts)) * lane_step
-        at_first = max(int(seconds / (_CAUTION * step)), 1)
+        at_first = int(np.clip(seconds / (_CAUTION * step), 1, _LONGEST_SLICE))
     has_python = any(source.in_python for source in sources(problem.functions.program))
     with users_threads() if has_python else contextlib.nullcontext():
         return _on_the_clock(method, problem, jobs, lanes, at_first, each_step, is_repeated)
 
 
 def lanes_for(method: LocalMethod, problem: FlatProblem, jobs: Jobs) -> int:
-    """How many starts advance together: as many as fit a CPU's cache, or an accelerator's memory."""
-    where = backend.current()
-    if not where.is_accelerator:
-        return method.lanes(problem)
-    one = jax.tree.map(lambda rows: jax.ShapeDtypeStruct(rows.shape[1:], rows.dtype), jobs.own_fields())
-    arrays, rest = split((method, problem.replace(x0=None)))
-    kinds = tuple(jax.ShapeDtypeStruct(array.shape, array.dtype) for array in arrays)
-    return where.lanes_that_fit(_bytes_a_lane(rest, kinds, tuple(one.items())))
+    """How many starts advance together."""
+
+    def bytes_a_lane() -> int:
+        own = tuple((name, _one_instance(rows, True)) for name, rows in jobs.own_fields().items())
+        arrays, rest = split((method, problem.replace(x0=None)))
+        return _bytes_a_lane(rest, tuple(_one_instance(array, False) for array in arrays), own)
+
+    return backend.current().lanes(method.lanes(problem), bytes_a_lane)
 
 
 @cached
@@ -184,7 +185,9 @@ def _in_slices(
         reported, began = finished, time.perf_counter()
         last = advance(last.progress, np.int32(1 if each_step else budget))
         last.report.block_until_ready()
-        budget = int(np.clip(budget * _SECONDS_BETWEEN_LOOKS / (time.perf_counter() - began), 1, 2**20))
+        budget = int(
+            np.clip(budget * _SECONDS_BETWEEN_LOOKS / (time.perf_counter() - began), 1, _LONGEST_SLICE)
+        )
 
 
 def _in_one_piece(method: LocalMethod, problem: FlatProblem, jobs: Jobs, lanes: int) -> Ends:

@@ -29,7 +29,7 @@ from jaxtraj.verdict.judge import Verdict, judge
 if TYPE_CHECKING:
     from jaxtraj.expressions.intervals.contractor import Contractor
 
-_JUDGED_TOGETHER = 2048  # On a CPU.
+_JUDGED_ON_A_CORE = 2048  # Points at a time.
 _PROBES = 12  # The points that the judge evaluates for each one that it is given.
 _LONGEST_RECORD_BYTES = 2**32
 
@@ -146,10 +146,8 @@ def _run(
 
 @compiled
 def _compiled_judge(problem: FlatProblem, x: Array, claims: Array, minimises: bool) -> Verdict:
-    where, numbers = backend.current(), _PROBES * (problem.functions.program.work() + problem.size)
-    together = (
-        where.lanes_that_fit(numbers * problem.dtype.itemsize) if where.is_accelerator else _JUDGED_TOGETHER
-    )
+    numbers = _PROBES * (problem.functions.program.work() + problem.size)
+    together = backend.current().lanes(_JUDGED_ON_A_CORE, lambda: numbers * problem.dtype.itemsize)
     return in_chunks(functools.partial(judge, problem, minimises=minimises), together, x, claims)
 
 

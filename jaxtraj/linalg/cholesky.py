@@ -10,7 +10,7 @@ from jax.scipy.linalg import cho_solve
 
 from jaxtraj.backend.kernels import once
 from jaxtraj.backend.lapack import for_each_matrix
-from jaxtraj.backend.vectors import is_wide, total
+from jaxtraj.backend.vectors import is_worth_writing_out, total
 from jaxtraj.base.trees import Array
 
 _PANEL = 10  # Rows that are factored together. Fewer waste less arithmetic, and take longer to compile.
@@ -26,7 +26,7 @@ def solve_lanewise(matrix: Array, target: Array) -> Array:
     size, panels = len(target), []
     # The extra column does the forward substitution.
     whole = once(jnp.concatenate(once(matrix, target[:, None]), axis=1))
-    if size <= _LARGEST_WRITTEN_OUT and is_wide(target):
+    if size <= _LARGEST_WRITTEN_OUT and is_worth_writing_out(target):
         return _written_out(whole)
     for rows in np.array_split(range(size), -(-size // _PANEL)):
         block = whole[rows[0] : rows[-1] + 1, rows[0] :]
