@@ -261,14 +261,14 @@ def _translate(
 
     @functools.cache
     def node(number: int) -> Any:
-        kind, content = tape.graph.nodes[number]
+        kind, arguments, data = tape.graph.nodes[number]
         if kind in ("input", "parameter"):
-            return x[content[1]] if kind == "input" else parameters[content]
+            return x[data[1]] if kind == "input" else parameters[data[0]]
         if kind not in functions:
             raise Unsupported(f"The peer has no function `{kind}`.")
         if kind != "sum":
-            return functions[kind](*map(node, content))
-        value = polynomial(content)
+            return functions[kind](*map(node, arguments))
+        value = polynomial(data)
         return value if isinstance(value, float) else functions["sum"](value)
 
     return [polynomial(value.terms.items()) for value in tape.values]

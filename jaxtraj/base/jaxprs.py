@@ -9,6 +9,12 @@ import jax
 import numpy as np
 from jax.extend.core import ClosedJaxpr, Jaxpr, JaxprEqn, Literal, Var
 
+Shape = tuple[int, ...]
+Atom = Var | Literal
+Body = Jaxpr | ClosedJaxpr
+Value = Any
+"""What an interpreter holds for a variable: an array, or the interpreter's own stand-in for one."""
+
 # These run one jaxpr once.
 CALLS = ("jit", "remat2", "closed_call", "eval_jaxpr", "xla_metadata_call")
 CALLS += ("custom_jvp_call", "custom_vjp_call", "custom_vmap_call")

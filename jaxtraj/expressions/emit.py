@@ -9,7 +9,6 @@ import functools
 import itertools
 from collections import defaultdict
 from collections.abc import Callable, Sequence
-from typing import Any
 
 import jax.numpy as jnp
 import numpy as np
@@ -18,8 +17,8 @@ from jax import lax
 from jaxtraj.backend.kernels import once
 from jaxtraj.backend.vectors import is_wide, padded, stored, take, total
 from jaxtraj.base.trees import Array
-from jaxtraj.expressions.functions import FUNCTIONS
-from jaxtraj.expressions.graph import Expr, Graph
+from jaxtraj.expressions.folded import Expr, FoldedGraph
+from jaxtraj.expressions.primitives import OPERATIONS
 
 # A coefficient, and for each table the rows that multiply it.
 Term = tuple[float, tuple[Sequence[int], ...]]
@@ -59,7 +58,7 @@ def _alike(
     filled = [[*terms, *[(0.0, terms[0][1] if wide else ((),) * len(tables))] * shape[0]] for terms in sums]
     coefficients, places = zip(*(terms[k] for k in range(shape[0]) for terms in filled))
     weights = np.array(coefficients, widest.dtype).reshape(shape + (1,) * len(lanes))
-    factors: list[Any] = [] if np.all(weights == 1) else [weights]
+    factors: list[Array] = [] if np.all(weights == 1) else [weights]
     for which, (table, listed) in enumerate(zip(tables, zip(*places))):
         for rows in itertools.zip_longest(*listed, fillvalue=len(table)):
             factors.append(take(with_one(which) if len(table) in rows else table, np.reshape(rows, shape)))
@@ -97,7 +96,7 @@ def group_by_length(lengths: list[int]) -> list[list[int]]:
 
 
 def evaluate(
-    graph: Graph, outputs: list[list[Expr]], inputs: dict[str, Array], parameters: Array
+    graph: FoldedGraph, outputs: list[list[Expr]], inputs: dict[str, Array], parameters: Array
 ) -> list[Array]:
     """An array for each list of expressions. Nodes of one depth and kind are computed together."""
     blocks = list(inputs.values())
@@ -118,7 +117,7 @@ def evaluate(
         table, rows = table_of({f for terms in sums for monomial, _ in terms for f in monomial} - data)
         indexed = [
             [
-                (c, ([graph.nodes[f].content for f in m if f in data], [rows[f] for f in m if f not in data]))
+                (c, ([graph.nodes[f].data[0] for f in m if f in data], [rows[f] for f in m if f not in data]))
                 for m, c in terms
             ]
             for terms in sums
@@ -126,34 +125,32 @@ def evaluate(
         return sum_products(indexed, [parameters, table])
 
     for (_, kind), numbers in sorted(schedule(graph, outputs).items()):
-        contents = [graph.nodes[number].content for number in numbers]
+        nodes = [graph.nodes[number] for number in numbers]
         if kind == "input":
-            places.update({n: (block_of_input[name], index) for n, (name, index) in zip(numbers, contents)})
+            places.update({k: (block_of_input[n.data[0]], n.data[1]) for k, n in zip(numbers, nodes)})
             continue
         if kind == "sum":
-            block, order = add_up(contents)
+            block, order = add_up([node.data for node in nodes])
         else:
-            table, rows = table_of({argument for arguments in contents for argument in arguments})
+            table, rows = table_of({argument for node in nodes for argument in node.arguments})
             table = stored(table)
-            columns = np.array([[rows[argument] for argument in arguments] for arguments in contents]).T
-            block, order = FUNCTIONS[kind](*(take(table, column) for column in columns)), range(len(numbers))
+            columns = np.array([[rows[argument] for argument in node.arguments] for node in nodes]).T
+            function = OPERATIONS[kind].in_jax or getattr(lax, kind)
+            block, order = function(*(take(table, column) for column in columns)), range(len(numbers))
         block = jnp.broadcast_to(block, block.shape[:1] + lanes)
         places.update({number: (len(blocks), int(row)) for number, row in zip(numbers, order)})
         blocks.append(block)
     return [take(*add_up([list(entry.terms.items()) for entry in output])) for output in outputs]
 
 
-def schedule(graph: Graph, outputs: list[list[Expr]]) -> dict[tuple[int, str], list[int]]:
+def schedule(graph: FoldedGraph, outputs: list[list[Expr]]) -> dict[tuple[int, str], list[int]]:
     """The nodes that the outputs need, by depth and kind."""
-    needed = {
-        factor for output in outputs for entry in output for monomial in entry.terms for factor in monomial
-    }
-    for number in reversed(range(len(graph.nodes))):
-        if number in needed:
-            needed.update(graph.children(number))
-    depths: dict[int, int] = {}
+    roots = (factor for output in outputs for entry in output for term in entry.terms for factor in term)
+    depths = dict.fromkeys(graph.parameters, 0)
     groups: dict[tuple[int, str], list[int]] = defaultdict(list)
-    for number in sorted(needed - graph.parameters):
-        depths[number] = 1 + max((depths.get(child, 0) for child in graph.children(number)), default=0)
-        groups[depths[number], graph.nodes[number].kind].append(number)
+    for number in graph.used(roots):
+        kind, arguments, _ = graph.nodes[number]
+        if kind != "parameter":
+            depths[number] = 1 + max(map(depths.__getitem__, arguments), default=0)
+            groups[depths[number], str(kind)].append(number)
     return groups

@@ -1,41 +1,63 @@
-"""Scalar expressions, kept as sums of short products so that like terms can be evaluated together."""
+"""The graph of scalar expressions, from which both derivatives and intervals are computed.
 
-from collections.abc import Iterable
-from typing import Any, NamedTuple
+Both uses share the nodes, the table in `primitives` and the reader in `reading`, and differ in arithmetic:
 
-# A product of nodes, in order. The empty product is the constant 1.
+- A `FoldedGraph` is for derivatives and model files, and must be quick to evaluate. Its coefficients are
+  floats, and it collects and reorders terms freely, which changes a value by rounding.
+- An `ExactGraph` is for intervals, which must never be false. Its coefficients are fractions and each step is
+  an identity of real numbers. A `RoundedGraph` also bounds how far JAX's own rounding strays from that.
+"""
+
+import abc
+import functools
+import math
+from collections.abc import Callable, Iterable, Sequence
+from typing import TYPE_CHECKING, Any, ClassVar, Generic, NamedTuple, TypeVar
+
+from jaxtraj.expressions.primitives import OPERATIONS, Operation
+
+if TYPE_CHECKING:
+    from fractions import Fraction
+
+_TOO_LARGE = "The functions are too large for a proof: they have more than {:,} terms."
+E = TypeVar("E")
+"""An expression: a sum of terms in the nodes of a graph, which becomes a node itself only when it must."""
+
 Monomial = tuple[int, ...]
-
-# Longer products are cut into nodes of their own, since every term of a group is padded to the longest.
-_MOST_FACTORS = 3
-_MOST_PARAMETERS = 2
+"""A product of nodes, in order. The empty product is the constant 1."""
 
 
-class TooLarge(Exception):
-    """The graph has outgrown the number of terms that it was allowed."""
+class TooLarge(ValueError):
+    """A graph has outgrown its limit. Only a proof shows the message, since a solve can do without a tape."""
 
 
 class Node(NamedTuple):
-    """`kind` is "input", "parameter", "sum", or the name of a function of other nodes."""
+    """One number, computed from the nodes with the numbers `arguments`.
 
-    kind: str
-    content: Any  # An input's (name, index), a parameter's index, a sum's terms, or a function's arguments.
+    An "input" has its array's name and its index as `data`, a "parameter" its index in the problem's data,
+    and a "leaf", of which only a range is known, its number and that range. A "sum" has a `Monomial` and a
+    coefficient for each term. Any other `kind` is "product", a key of `OPERATIONS`, or a power's exponent.
+    """
+
+    kind: "str | Fraction"
+    arguments: tuple[int, ...] = ()
+    data: tuple[Any, ...] = ()
 
 
-class Graph:
-    """The nodes of a set of expressions, each stored once, and each after those it is made of."""
+class Graph(abc.ABC, Generic[E]):
+    """Nodes, each stored once and after its arguments. A subclass gives the arithmetic that makes them."""
 
-    def __init__(self, most_terms: float = float("inf")) -> None:
+    is_exact: ClassVar[bool]
+
+    def __init__(self, most_terms: float = math.inf) -> None:
         self.nodes: list[Node] = []
-        self.parameters: set[int] = set()
         self._numbers: dict[Node, int] = {}
-        self._terms_left = most_terms
+        self._most_terms = self._terms_left = most_terms
 
-    def spend(self, terms: int) -> None:
-        """Count work against the limit."""
-        self._terms_left -= terms
-        if self._terms_left < 0:
-            raise TooLarge
+    @property
+    def one(self) -> E:
+        """The constant 1."""
+        return self.constant(1)
 
     def number(self, node: Node) -> int:
         """The node's place in `nodes`, where it is added if it is new."""
@@ -44,119 +66,76 @@ class Graph:
             self.nodes.append(node)
         return number
 
-    def atom(self, number: int) -> "Expr":
-        """The expression that is one node."""
-        return Expr(self, {(number,): 1.0})
+    def used(self, roots: Iterable[int]) -> list[int]:
+        """The roots and all that they are computed from, in order."""
+        used = set(roots)
+        for number in reversed(range(len(self.nodes))):
+            if number in used:
+                used.update(self.nodes[number].arguments)
+        return sorted(used)
 
-    def constant(self, value: float) -> "Expr":
+    def reserve(self, terms: float) -> None:
+        """Refuse a step of this many terms before it begins. A folded graph may yet collect them into few."""
+        if terms > (self._terms_left if self.is_exact else self._most_terms):
+            raise TooLarge(_TOO_LARGE.format(self._most_terms))
+
+    def spend(self, terms: float) -> None:
+        """Count work against the limit."""
+        self._terms_left -= terms
+        if self._terms_left < 0:
+            raise TooLarge(_TOO_LARGE.format(self._most_terms))
+
+    def rule(self, name: str) -> Callable[..., E] | None:
+        """The function that applies a line of the table, or None if the line lacks what this graph needs."""
+        line = OPERATIONS.get(name, Operation())
+        if formula := line.formula or (self.is_exact and line.exact):
+            return functools.partial(formula, self)
+        if line.ranges if self.is_exact else line.derivative:
+            return functools.partial(self.call, name)
+        return None
+
+    def apply(self, name: str, *operands: E) -> E:
+        """A line of the table, applied."""
+        rule = self.rule(name)
+        assert rule is not None
+        return rule(*operands)
+
+    def add(self, u: E, v: E) -> E:
+        """`u + v`."""
+        return self.combine((1, u), (1, v))
+
+    def subtract(self, u: E, v: E) -> E:
+        """`u - v`."""
+        return self.combine((1, u), (-1, v))
+
+    def negative(self, u: E) -> E:
+        """`-u`."""
+        return self.combine((-1, u))
+
+    def sums(self, rows: Sequence[Sequence[tuple[float, E]]]) -> list[E]:
+        """`combine` for each row, with weights from one of the user's arrays."""
+        return [self.combine(*row) for row in rows]
+
+    @abc.abstractmethod
+    def constant(self, value: float) -> E:
         """The expression that is a number."""
-        return Expr(self, {(): value} if value else {})
 
-    def input(self, name: str, index: int) -> "Expr":
-        """An element of an array that differs from lane to lane."""
-        return self.atom(self.number(Node("input", (name, index))))
+    @abc.abstractmethod
+    def combine(self, *parts: tuple[float, E]) -> E:
+        """A sum of expressions, each after its weight."""
 
-    def parameter(self, index: int) -> "Expr":
-        """An element of the problem's data."""
-        number = self.number(Node("parameter", index))
-        self.parameters.add(number)
-        return self.atom(number)
+    @abc.abstractmethod
+    def multiply(self, u: E, v: E) -> E:
+        """`u · v`. A product of sums is never multiplied out."""
 
-    def call(self, function: str, *arguments: "Expr") -> "Expr":
-        """A function from `functions.FUNCTIONS`, applied."""
-        return self.atom(self.number(Node(function, tuple(argument.node() for argument in arguments))))
+    @abc.abstractmethod
+    def product(self, parts: Sequence[E]) -> E:
+        """The product of any number of expressions."""
 
-    def total(self, parts: Iterable["Expr"]) -> "Expr":
-        """A sum, in time linear in its terms."""
-        terms: dict[Monomial, float] = {}
-        for part in parts:
-            for monomial, coefficient in part.terms.items():
-                terms[monomial] = terms.get(monomial, 0.0) + coefficient
-        return Expr(self, {monomial: c for monomial, c in terms.items() if c})
+    @abc.abstractmethod
+    def power(self, u: E, p: float) -> E:
+        """`u^p`."""
 
-    def product(self, parts: list["Expr"]) -> "Expr":
-        """A product, as a balanced tree so that its depth stays small."""
-        if len(parts) <= 1:
-            return parts[0] if parts else self.constant(1.0)
-        middle = len(parts) // 2
-        return self.product(parts[:middle]) * self.product(parts[middle:])
-
-    def children(self, number: int) -> Iterable[int]:
-        """The nodes that one is computed from."""
-        kind, content = self.nodes[number]
-        if kind == "sum":
-            return (factor for monomial, _ in content for factor in monomial)
-        return () if kind in ("input", "parameter") else content
-
-
-class Expr:
-    """A sum of monomials with their coefficients. Products of sums are never multiplied out."""
-
-    __slots__ = ("graph", "terms")
-
-    def __init__(self, graph: Graph, terms: dict[Monomial, float]) -> None:
-        self.graph, self.terms = graph, terms
-
-    def value(self) -> float | None:
-        """The number that this is, or None if it is not constant."""
-        return None if any(self.terms) else self.terms.get((), 0.0)
-
-    def node(self) -> int:
-        """The number of a node with this value."""
-        if len(self.terms) == 1:
-            ((monomial, coefficient),) = self.terms.items()
-            if coefficient == 1.0 and len(monomial) == 1 and monomial[0] not in self.graph.parameters:
-                return monomial[0]
-        return self.graph.number(Node("sum", tuple(self.terms.items())))
-
-    def sealed(self) -> "Expr":
-        """The same value in at most one term."""
-        return self if len(self.terms) <= 1 else self.graph.atom(self.node())
-
-    def scaled(self, factor: float) -> "Expr":
-        """This times a number."""
-        return Expr(self.graph, {m: c * factor for m, c in self.terms.items()} if factor else {})
-
-    def __neg__(self) -> "Expr":
-        return self.scaled(-1.0)
-
-    def __add__(self, other: "Expr") -> "Expr":
-        return self.graph.total((self, other))
-
-    def __sub__(self, other: "Expr") -> "Expr":
-        return self + -other
-
-    def __mul__(self, other: "Expr") -> "Expr":
-        graph, left, right = self.graph, self, other
-        if not left.terms or not right.terms:
-            return graph.constant(0.0)
-        graph.spend(1)
-        if not right._is_data():
-            # Data spreads over a sum, which saves a level.
-            left, right = (right, left) if left._is_data() else (left.sealed(), right.sealed())
-        return left._times_term(right)
-
-    def _is_data(self) -> bool:
-        return len(self.terms) == 1 and self.graph.parameters.issuperset(*self.terms)
-
-    def _times_term(self, single: "Expr") -> "Expr":
-        graph, terms = self.graph, {}
-        ((factors, scale),) = single.terms.items()
-        for monomial, coefficient in self.terms.items():
-            product = monomial + factors
-            if len(product) > _MOST_PARAMETERS:
-                parameters = sum(map(graph.parameters.__contains__, product))
-                if parameters > _MOST_PARAMETERS or len(product) - parameters > _MOST_FACTORS:
-                    longer, shorter = (self, single) if len(monomial) >= len(factors) else (single, self)
-                    return graph.atom(longer.node()) * shorter
-            terms[tuple(sorted(product))] = coefficient * scale
-        return Expr(graph, terms)
-
-    def __pow__(self, exponent: int) -> "Expr":
-        if exponent < 0:
-            return self.graph.call("reciprocal", self) ** -exponent
-        if exponent <= 1:
-            return self if exponent else self.graph.constant(1.0)
-        base = self.sealed()
-        half = base ** (exponent // 2)
-        return half * half * base if exponent % 2 else half * half
+    @abc.abstractmethod
+    def call(self, kind: str, u: E, /) -> E:
+        """A node of this kind."""

@@ -5,24 +5,17 @@ It is planned once. A stage of sums is then a gather, a product and a sum, and a
 
 import functools
 from collections.abc import Callable, Sequence
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
 from jaxtraj.base.caches import cached
 from jaxtraj.expressions.emit import group_by_length, schedule
-from jaxtraj.expressions.graph import Expr, Graph
+from jaxtraj.expressions.folded import Expr, FoldedGraph
+from jaxtraj.expressions.graph import Monomial
+from jaxtraj.expressions.primitives import OPERATIONS
 from jaxtraj.expressions.tape import Tape
 
-
-def _erf(u: np.ndarray) -> np.ndarray:
-    from scipy.special import erf  # Importing it takes longer than most solves.
-
-    return erf(u)
-
-
-# The others have the same name in NumPy.
-_FUNCTIONS = {"logistic": lambda u: 1 / (1 + np.exp(-u)), "erf": _erf, "max": np.maximum, "min": np.minimum}
 _ZERO, _ONE = 0, 1  # The table's first rows.
 
 
@@ -41,19 +34,21 @@ class _Calls(NamedTuple):
     arguments: np.ndarray
 
 
-class Plan:
+class TablePlan:
     """How to fill a table, which begins with 0, 1 and the `inputs`, until it holds the `outputs`."""
 
-    def __init__(self, graph: Graph, outputs: Sequence[Expr], inputs: dict[str, int]) -> None:
+    def __init__(self, graph: FoldedGraph, outputs: Sequence[Expr], inputs: dict[str, int]) -> None:
         self._graph, self._rows, self.stages = graph, {}, []
         firsts = dict(zip(inputs, np.cumsum([2, *inputs.values()]).tolist()))
         self.size = 2 + sum(inputs.values())
         for (_, kind), numbers in sorted(schedule(graph, [list(outputs)]).items()):
-            contents = [graph.nodes[number].content for number in numbers]
+            nodes = [graph.nodes[number] for number in numbers]
             if kind == "input":
-                rows = [firsts[name] + index for name, index in contents]
+                rows = [firsts[name] + index for _, _, (name, index) in nodes]
+            elif kind == "sum":
+                rows = self._add_sums([node.data for node in nodes])
             else:
-                rows = self._add_sums(contents) if kind == "sum" else self._add_calls(kind, contents)
+                rows = self._add_calls(kind, [node.arguments for node in nodes])
             self._rows.update(zip(numbers, rows))
         self.outputs = np.array(self._add_sums([tuple(output.terms.items()) for output in outputs]), np.intp)
         """The row of each output."""
@@ -64,19 +59,19 @@ class Plan:
         self.size += count
         return slice(self.size - count, self.size)
 
-    def _add_calls(self, name: str, contents: list[tuple[int, ...]]) -> Sequence[int]:
-        arguments = np.array([[self._rows[argument] for argument in each] for each in contents], np.intp).T
-        rows = self._new_rows(len(contents))
-        self.stages.append(_Calls(rows, _FUNCTIONS.get(name) or getattr(np, name), arguments))
+    def _add_calls(self, name: str, calls: list[tuple[int, ...]]) -> Sequence[int]:
+        arguments = np.array([[self._rows[argument] for argument in each] for each in calls], np.intp).T
+        rows = self._new_rows(len(calls))
+        self.stages.append(_Calls(rows, OPERATIONS[name].in_numpy or getattr(np, name), arguments))
         return range(rows.start, rows.stop)
 
-    def _add_sums(self, sums: list[Any]) -> list[int]:
+    def _add_sums(self, sums: list[Sequence[tuple[Monomial, float]]]) -> list[int]:
         graph, data, row_of, result = self._graph, self._graph.parameters, self._rows, [_ZERO] * len(sums)
         for group in group_by_length([len(terms) for terms in sums]):
             length, rows = max(len(sums[index]) for index in group), self._new_rows(len(group))
             terms = [term for i in group for term in (*sums[i], *[((), 0.0)] * (length - len(sums[i])))]
             factors = [[row_of[f] for f in monomial if f not in data] for monomial, _ in terms]
-            parameters = [[graph.nodes[f].content for f in monomial if f in data] for monomial, _ in terms]
+            parameters = [[graph.nodes[f].data[0] for f in monomial if f in data] for monomial, _ in terms]
             shape = (len(group), length)
             coefficients = np.array([coefficient for _, coefficient in terms]).reshape(shape).T
             self.stages.append(
@@ -124,9 +119,9 @@ class Tables:
 
     def __init__(self, tape: Tape) -> None:
         self._tape, size, rows = tape, len(tape.gradient), len(tape.values) - 1
-        self.values = Plan(tape.graph, tape.values, {"x": size})
+        self.values = TablePlan(tape.graph, tape.values, {"x": size})
         lists = [tape.values, tape.gradient, list(tape.jacobian.values()), list(tape.hessian.values())]
-        self.derivatives = Plan(tape.graph, sum(lists, []), {"x": size, "y": rows})
+        self.derivatives = TablePlan(tape.graph, sum(lists, []), {"x": size, "y": rows})
         self.parts = np.split(self.derivatives.outputs, np.cumsum([len(part) for part in lists[:-1]]))
         """Rows of the second table: the values, the gradient, and the Jacobian's and Hessian's entries."""
 

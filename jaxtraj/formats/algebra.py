@@ -7,7 +7,7 @@ import functools
 import math
 from collections.abc import Callable
 
-from jaxtraj.expressions.graph import Expr
+from jaxtraj.expressions.folded import Expr
 from jaxtraj.formats.graph import (
     Folded,
     Operation,
@@ -43,7 +43,7 @@ def apply(operation: Operation, *operands: Expr) -> Expr:
 
 
 def call(name: str, *arguments: Expr) -> Expr:
-    """One of `expressions.functions.FUNCTIONS`."""
+    """One of `expressions.primitives.OPERATIONS`."""
     graph, numbers = arguments[0].graph, [argument.value() for argument in arguments]
     if None in numbers:
         return graph.call(name, *arguments)

@@ -10,7 +10,7 @@ import contextlib
 import math
 from collections.abc import Callable, Iterable, Iterator, Sequence
 
-from jaxtraj.expressions.graph import Expr, Graph, Node
+from jaxtraj.expressions.folded import Expr, FoldedGraph
 
 Operation = Callable[..., Expr]
 
@@ -25,7 +25,7 @@ _MARGINS: dict[str, Operation] = {
 }
 
 
-class ModelGraph(Graph):
+class ModelGraph(FoldedGraph):
     """A graph that keeps the branch that is not taken from spoiling the slope of the one that is.
 
     JAX evaluates both branches of `if x > 0 then sqrt(x) else 0`, and the gradient at -1 is 0 times NaN.
@@ -58,13 +58,13 @@ class ModelGraph(Graph):
         finally:
             self.is_taken = outer
 
-    def call(self, function: str, *arguments: Expr) -> Expr:
+    def call(self, kind: str, *arguments: Expr) -> Expr:
         """A function, applied."""
-        guarded, place = list(arguments), 1 if function == "div" else 0
-        if self.is_taken is not None and self.is_taken.value() != 1 and function in _MARGINS:
-            is_kept = self.is_taken + is_negative(-_MARGINS[function](guarded[place]))
+        guarded, place = list(arguments), 1 if kind == "div" else 0
+        if self.is_taken is not None and self.is_taken.value() != 1 and kind in _MARGINS:
+            is_kept = self.is_taken + is_negative(-_MARGINS[kind](guarded[place]))
             guarded[place] = choose(is_kept, guarded[place], self.constant(_SAFE_ARGUMENT))
-        return super().call(function, *guarded)
+        return super().call(kind, *guarded)
 
 
 class Folded(Expr):
@@ -108,13 +108,13 @@ def sum_in_order(*terms: Expr) -> Expr:
     graph = terms[0].graph
     if all(term.value() is not None for term in terms):
         return graph.total(terms)
-    return graph.atom(graph.number(Node("sum", tuple(item for term in terms for item in term.terms.items()))))
+    return graph.atom(graph.sum_node(item for term in terms for item in term.terms.items()))
 
 
-def are_finite(values: Iterable[Expr], graph: Graph, since: int) -> bool:
+def are_finite(values: Iterable[Expr], graph: FoldedGraph, since: int) -> bool:
     """Whether every coefficient is finite, in `values` and in the nodes from number `since` on."""
     sums = [value.terms.items() for value in values]
-    sums += [node.content for node in graph.nodes[since:] if node.kind == "sum"]
+    sums += [node.data for node in graph.nodes[since:] if node.kind == "sum"]
     return all(math.isfinite(coefficient) for terms in sums for _, coefficient in terms)
 
 
@@ -129,13 +129,13 @@ def choose(condition: Expr, then: Expr, otherwise: Expr) -> Expr:
     graph, number = condition.graph, condition.value()
     if number is not None:
         return then if number else otherwise
-    kind, content = graph.nodes[condition.node()]
+    kind, arguments, _ = graph.nodes[condition.node()]
     if kind in ("if_negative", "if_zero"):
         # A choice made straight on its comparison is one that the search can smooth.
         one, zero = graph.constant(1.0).node(), graph.constant(0.0).node()
-        branches = {(one, zero): (then, otherwise), (zero, one): (otherwise, then)}.get(content[1:])
-        if branches:
-            return graph.call(kind, graph.atom(content[0]), *branches)
+        if arguments[1:] in ((one, zero), (zero, one)):
+            branches = (then, otherwise) if arguments[1] == one else (otherwise, then)
+            return graph.call(str(kind), graph.atom(arguments[0]), *branches)
     return graph.call("if_zero", condition, otherwise, then)
 
 

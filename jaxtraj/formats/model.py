@@ -12,7 +12,8 @@ from jax import Array
 
 from jaxtraj.core.problem import Problem
 from jaxtraj.expressions.emit import evaluate
-from jaxtraj.expressions.graph import Expr, Graph, Node
+from jaxtraj.expressions.folded import Expr, FoldedGraph
+from jaxtraj.expressions.graph import Node
 from jaxtraj.formats.decoding import shown
 from jaxtraj.formats.graph import ModelGraph
 
@@ -116,7 +117,7 @@ class Model:
         graph, node = self.graph, self.objective.node()
         reached = {node}
         for number in range(node + 1, len(graph.nodes)):
-            if not reached.isdisjoint(graph.children(number)):
+            if not reached.isdisjoint(graph.nodes[number].arguments):
                 reached.add(number)
         uses = [(row, term) for row in self.rows for term in row.value.terms if not reached.isdisjoint(term)]
         return uses[0][0] if len(uses) == 1 and uses[0][0].is_equality and uses[0][1] == (node,) else None
@@ -138,12 +139,12 @@ class Model:
         return objective, rows
 
     @functools.cached_property
-    def _renumbered(self) -> Graph:
+    def _renumbered(self) -> FoldedGraph:
         """The graph for `evaluate`, whose inputs count the variables that are kept."""
-        gone, graph = self._eliminated, Graph()
+        gone, graph = self._eliminated, FoldedGraph()
         graph.nodes = [
-            Node("input", ("x", node.content[1] - 1))
-            if gone is not None and node.kind == "input" and node.content[1] > gone
+            Node("input", (), ("x", node.data[1] - 1))
+            if gone is not None and node.kind == "input" and node.data[1] > gone
             else node
             for node in self.graph.nodes
         ]

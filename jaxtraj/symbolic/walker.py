@@ -8,15 +8,18 @@ import abc
 import dataclasses
 import itertools
 import math
-from typing import Any
+from typing import Any, Generic, TypeVar
 
 import numpy as np
 from jax.extend.core import JaxprEqn
+from numpy.typing import ArrayLike
 
 from jaxtraj.base.jaxprs import (
     CALLS,
     HIGH_LEVEL,
     UNCHANGED,
+    Shape,
+    Value,
     call,
     called,
     numbers_of,
@@ -34,6 +37,8 @@ _LOOPS = ("scan", "while", "cond")
 NESTING = (*CALLS, HIGH_LEVEL, *_LOOPS)
 # Each of these, and of the loops, has the method of its name.
 _SUMS = ("reduce_sum", "reduce_prod", "cumsum", "scatter-add", "dot_general")
+Data = TypeVar("Data")
+"""The elements of an array in one row, in an algebra's own form."""
 
 
 @dataclasses.dataclass
@@ -41,44 +46,46 @@ class Varying:
     """An array that is not known. `data` holds its elements in one row, in the algebra's own form."""
 
     data: Any
-    shape: tuple[int, ...]
+    shape: Shape
 
 
-class Walker(abc.ABC):
+class Walker(abc.ABC, Generic[Data]):
     """`apply` is a rule for `Traced.interpret`."""
 
     @abc.abstractmethod
-    def constants(self, values: np.ndarray) -> Any:
+    def constants(self, values: np.ndarray) -> Data:
         """Known numbers as data."""
 
-    def join(self, parts: list[Any]) -> Any:
+    def join(self, parts: list[Any]) -> Data:
         """The elements of all the parts, end to end. This and `take` suit data that are NumPy vectors."""
-        return np.concatenate(parts)
+        return np.concatenate(parts)  # pyright: ignore
 
-    def take(self, data: Any, places: np.ndarray) -> Any:
+    def take(self, data: Any, places: np.ndarray) -> Data:
         """The elements at some places."""
         return data[places]
 
     @abc.abstractmethod
-    def combine(self, weights: Any, targets: Any, sources: Any, data: Any, count: int) -> Any:
+    def combine(
+        self, weights: ArrayLike, targets: ArrayLike, sources: ArrayLike, data: Data, count: int
+    ) -> Data:
         """`count` sums: each source element, times its weight, is added to its target. These broadcast."""
 
     @abc.abstractmethod
-    def multiply(self, factors: list[Any], name: str) -> Any:
+    def multiply(self, factors: list[Data], name: str) -> Data:
         """The product, element by element, for the operation `name`."""
 
     @abc.abstractmethod
-    def elementwise(self, equation: JaxprEqn, shape: Any, *operands: Any) -> Any:
+    def elementwise(self, equation: JaxprEqn, shape: Shape, *operands: Value) -> Data | Varying | None:
         """The result of any other operation on floats: its data or a `Varying`, or None for no rule."""
 
     @abc.abstractmethod
-    def unknown(self, equation: JaxprEqn, operands: list[Any]) -> list[Any]:
+    def unknown(self, equation: JaxprEqn, operands: list[Value]) -> list[Value]:
         """The results of an equation that has no rule. It may raise."""
 
     def reserve(self, terms: float) -> None:  # noqa: B027
         """Raise if a step of this many terms is too large."""
 
-    def apply(self, equation: JaxprEqn, operands: list[Any]) -> list[Any]:
+    def apply(self, equation: JaxprEqn, operands: list[Value]) -> list[Value]:
         """The results of one equation."""
         name, results = equation.primitive.name, None
         if not equation.outvars:
@@ -100,7 +107,7 @@ class Walker(abc.ABC):
                 results = [result if isinstance(result, Varying) else Varying(result, shape)]
         return self.unknown(equation, operands) if results is None else results
 
-    def data(self, value: Any, shape: tuple[int, ...] | None = None) -> Any:
+    def data(self, value: Value, shape: Shape | None = None) -> Data:
         """The elements of a value, known or not, broadcast to `shape`."""
         if not isinstance(value, Varying):
             return self.constants(np.ravel(value if shape is None else np.broadcast_to(value, shape)))
@@ -108,14 +115,14 @@ class Walker(abc.ABC):
             return value.data
         return self._at(value.data, np.broadcast_to(places(value.shape), shape)).data
 
-    def stack(self, values: list[Any]) -> Any:
+    def stack(self, values: list[Value]) -> Data:
         """The elements of all the values, end to end."""
         return self.join([self.data(value) for value in values])
 
-    def _at(self, data: Any, places: np.ndarray) -> Varying:
+    def _at(self, data: Data, places: np.ndarray) -> Varying:
         return Varying(self.take(data, np.ravel(places)), np.shape(places))
 
-    def _move(self, equation: JaxprEqn, operands: list[Any]) -> list[Any] | None:
+    def _move(self, equation: JaxprEqn, operands: list[Value]) -> list[Value] | None:
         positions = layout_ops.data_positions(equation)
         if _any_varies([a for position, a in enumerate(operands) if position not in positions]):
             return None
@@ -123,11 +130,11 @@ class Walker(abc.ABC):
         origins = layout_ops.origins(equation, operands)
         return origins and [self._at(data, origin) for origin in origins]
 
-    def _cond(self, equation: JaxprEqn, operands: list[Any]) -> list[Any] | None:
+    def _cond(self, equation: JaxprEqn, operands: list[Value]) -> list[Value] | None:
         (index, *rest), branches = operands, equation.params["branches"]
         return None if isinstance(index, Varying) else call(branches[int(index)], rest, self.apply)
 
-    def _while(self, equation: JaxprEqn, operands: list[Any]) -> list[Any] | None:
+    def _while(self, equation: JaxprEqn, operands: list[Value]) -> list[Value] | None:
         (test, tested), (body, held), carry = while_parts(equation, operands)
         for passes in itertools.count(1):
             (again,) = call(test, [*tested, *carry], self.apply)
@@ -136,7 +143,7 @@ class Walker(abc.ABC):
             _require_short(passes)
             carry = call(body, [*held, *carry], self.apply)
 
-    def _scan(self, equation: JaxprEqn, operands: list[Any]) -> list[Any]:
+    def _scan(self, equation: JaxprEqn, operands: list[Value]) -> list[Value]:
         params = equation.params
         _require_short(params["length"])
         held, carry, scanned = scan_parts(equation, operands)
@@ -157,30 +164,32 @@ class Walker(abc.ABC):
             )
         return carry
 
-    def _add_groups(self, weights: Any, groups: np.ndarray, data: Any) -> Any:
+    def _add_groups(self, weights: ArrayLike, groups: np.ndarray, data: Data) -> Data:
         return self.combine(weights, np.arange(len(groups))[:, None], groups, data, len(groups))
 
-    def _reduce_sum(self, equation: JaxprEqn, _: Any, value: Varying) -> Any:
+    def _reduce_sum(self, equation: JaxprEqn, _: Shape, value: Varying) -> Data:
         return self._add_groups(1, groups(value.shape, equation.params["axes"]), value.data)
 
-    def _reduce_prod(self, equation: JaxprEqn, shape: Any, value: Varying) -> Any:
+    def _reduce_prod(self, equation: JaxprEqn, shape: Shape, value: Varying) -> Data:
         factors = [self.take(value.data, column) for column in groups(value.shape, equation.params["axes"]).T]
         return self.multiply(factors, "reduce_prod") if factors else self.data(1.0, shape)
 
-    def _cumsum(self, equation: JaxprEqn, shape: Any, value: Varying) -> Any:
+    def _cumsum(self, equation: JaxprEqn, shape: Shape, value: Varying) -> Data:
         lines = groups(shape, (equation.params["axis"],))[:, :: -1 if equation.params["reverse"] else 1]
         self.reserve(lines.size * lines.shape[1] / 2)
         later, earlier = np.tril_indices(lines.shape[1])
         return self.combine(1, lines[:, later], lines[:, earlier], value.data, lines.size)
 
-    def _scatter_add(self, equation: JaxprEqn, shape: Any, start: Any, indices: Any, updates: Any) -> Any:
+    def _scatter_add(
+        self, equation: JaxprEqn, shape: Shape, start: Value, indices: Value, updates: Value
+    ) -> Data | None:
         if isinstance(indices, Varying):
             return None
         targets = np.append(places(shape), layout_ops.scatter_targets(equation, indices))
         sources = np.flatnonzero(targets >= 0)
         return self.combine(1, targets[sources], sources, self.stack([start, updates]), math.prod(shape))
 
-    def _dot_general(self, equation: JaxprEqn, shape: Any, left: Any, right: Any) -> Any:
+    def _dot_general(self, equation: JaxprEqn, shape: Shape, left: Value, right: Value) -> Data:
         self.reserve(numbers_of(equation))
         lefts, rights = layout_ops.dot_places(equation)
         pairs = np.broadcast_arrays(lefts[:, :, None], rights[:, None])
@@ -193,7 +202,7 @@ class Walker(abc.ABC):
         return self._add_groups(1, places(lefts.shape), self.multiply(factors, "dot_general"))
 
 
-def _any_varies(values: list[Any]) -> bool:
+def _any_varies(values: list[Value]) -> bool:
     return any(isinstance(value, Varying) for value in values)
 
 

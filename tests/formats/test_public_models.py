@@ -77,11 +77,11 @@ def evaluated(model, point):
     def total(terms):
         return sum(c * math.prod(nodes[factor] for factor in monomial) for monomial, c in terms)
 
-    for kind, content in model.graph.nodes:
+    for kind, arguments, data in model.graph.nodes:
         if kind in ("input", "sum"):
-            nodes.append(point[model.variables[content[1]].name] if kind == "input" else total(content))
+            nodes.append(point[model.variables[data[1]].name] if kind == "input" else total(data))
         else:
-            nodes.append((special.get(kind) or getattr(np, kind))(*(nodes[number] for number in content)))
+            nodes.append((special.get(kind) or getattr(np, kind))(*(nodes[number] for number in arguments)))
     return {row.name: total(row.value.terms.items()) for row in model.rows}, total(
         model.objective.terms.items()
     )

@@ -7,13 +7,14 @@ from typing import Any
 import numpy as np
 
 from jaxtraj.base.rounding import share_of_terms
+from jaxtraj.expressions.graph import Node
 from jaxtraj.expressions.intervals import layers
 from jaxtraj.expressions.intervals.arithmetic import LARGEST, SMALLEST, ZERO, Interval
 from jaxtraj.expressions.intervals.curves import DOMAINS, curve
 from jaxtraj.expressions.intervals.errors import Errors
-from jaxtraj.expressions.intervals.expressions import ALWAYS_DEFINED, Expressions, Need, Node, Sum
+from jaxtraj.expressions.intervals.exact import ALWAYS_DEFINED, ExactGraph, Need, Sum
 from jaxtraj.expressions.intervals.rewriting import horner_links
-from jaxtraj.expressions.intervals.rounded import RoundedOperations
+from jaxtraj.expressions.intervals.rounded import RoundedGraph
 
 _NEGLIGIBLE = 1.01  # A row's slack need not be narrowed once it is within this many times the tolerance.
 
@@ -34,27 +35,25 @@ class Contractor:
     """
 
     def __init__(
-        self, expressions: Expressions, outputs: list[Sum], problem: Any, slack: np.ndarray | float = 0.0
+        self, graph: ExactGraph, outputs: list[Sum], problem: Any, slack: np.ndarray | float = 0.0
     ) -> None:
         """`problem` is a `FlatProblem`, and `outputs` are its objective and then any of its first rows.
 
-        Each row may miss by its `slack`. If the expressions are `RoundedOperations`, it may instead miss by
+        Each row may miss by its `slack`. If the graph is a `RoundedGraph`, it may instead miss by
         the problem's tolerance and its own rounding error, which shrinks with the box.
         """
         self.size = problem.size
-        roots = [expressions.sum_node(output) for output in outputs]
+        roots = [graph.sum_node(output) for output in outputs]
         needs = frozenset().union(*(output.needs for output in outputs))
         is_open = np.isinf(np.asarray(problem.upper) - np.asarray(problem.lower))
-        links = list(
-            map(expressions.sum_node, horner_links(expressions, _used(expressions.nodes, roots), is_open))
-        )
-        nodes = expressions.nodes
+        links = list(map(graph.sum_node, horner_links(graph, graph.used(roots), is_open)))
+        nodes = graph.nodes
         wanted = [*range(self.size), *roots, *links, *(k for need, k in needs if need != "nonzero")]
-        is_rounded = isinstance(expressions, RoundedOperations)
-        roundings, blurs = (expressions.roundings, expressions.blurs) if is_rounded else ({}, {})
+        is_rounded = isinstance(graph, RoundedGraph)
+        roundings, blurs = (graph.roundings, graph.blurs) if is_rounded else ({}, {})
         # A term that has cancelled is still rounded.
-        wanted += [k for number in _used(nodes, wanted) for k in roundings.get(number, ()) if k >= 0]
-        groups = _groups(nodes, wanted, needs)
+        wanted += [k for number in graph.used(wanted) for k in roundings.get(number, ()) if k >= 0]
+        groups = _groups(nodes, graph.used(wanted), needs)
         order = [number for group in groups.values() for number in group]
         row = dict(zip(order, range(len(order))))
         self.count, self.leaves = len(order), len(next(iter(groups.values())))
@@ -175,22 +174,14 @@ def is_empty(z: Interval) -> np.ndarray:
     return (z.low > z.high).any(0)
 
 
-def _used(nodes: list[Node], roots: list[int]) -> list[int]:
-    used = set(roots)
-    for number in reversed(range(len(nodes))):
-        if number in used:
-            used.update(nodes[number].arguments)
-    return sorted(used)
-
-
 def _groups(
-    nodes: list[Node], roots: list[int], needs: frozenset[Need]
-) -> dict[tuple[int, Any, bool], list[int]]:
-    """The nodes that the roots use, by depth, kind, and whether they are defined at every feasible point."""
+    nodes: list[Node], used: list[int], needs: frozenset[Need]
+) -> dict[tuple[int, str | Fraction, bool], list[int]]:
+    """The nodes in use, by depth, kind, and whether they are defined at every feasible point."""
     depth: dict[int, int] = {}
     sure: set[int] = set()
     groups = collections.defaultdict(list)
-    for number in _used(nodes, roots):
+    for number in used:
         kind, arguments, data = nodes[number]
         depth[number] = 0 if kind == "leaf" else 1 + max((depth[k] for k in arguments), default=0)
         is_sure = sure.issuperset(arguments)
@@ -211,18 +202,20 @@ def _whole_nodes(nodes: list[Node], order: list[int], integers: set[int]) -> set
         keeps_whole = kind in ("product", "abs", "relu") or (
             isinstance(kind, Fraction) and kind.denominator == 1 and kind > 0
         )
-        keeps_whole = keeps_whole or (kind == "sum" and all(c.denominator == 1 for c in data))
+        keeps_whole = keeps_whole or (kind == "sum" and all(c.denominator == 1 for _, c in data))
         if kind in ("step", "floor") or (keeps_whole and whole.issuperset(arguments)):
             whole.add(number)
     return whole
 
 
-def _layer(kind: Any, nodes: list[Node], rows: slice, row: dict[int, int], is_sure: bool) -> layers.Layer:
+def _layer(
+    kind: str | Fraction, nodes: list[Node], rows: slice, row: dict[int, int], is_sure: bool
+) -> layers.Layer:
     if kind == "sum":
         arguments = np.array([row[k] for node in nodes for k in node.arguments], int)
         owners = np.repeat(np.arange(len(nodes)), [len(node.arguments) for node in nodes])
-        weights = _floats([c for node in nodes for c in node.data[:-1]], SMALLEST)
-        constants = _floats([node.data[-1] for node in nodes], float(np.finfo(float).tiny))
+        weights = _floats([c for node in nodes for _, c in node.data[:-1]], SMALLEST)
+        constants = _floats([node.data[-1][1] for node in nodes], float(np.finfo(float).tiny))
         return layers.Sums(rows, arguments, owners, is_sure, weights=weights, constants=constants)
     arguments = np.array([[row[k] for k in node.arguments] for node in nodes]).T
     layer = rows, arguments.ravel(), np.tile(np.arange(len(nodes)), len(arguments)), is_sure

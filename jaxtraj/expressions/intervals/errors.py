@@ -5,7 +5,7 @@ from scipy import sparse
 
 from jaxtraj.base.rounding import REACH
 from jaxtraj.expressions.intervals.arithmetic import Interval
-from jaxtraj.expressions.intervals.expressions import CONSTANT
+from jaxtraj.expressions.intervals.exact import CONSTANT
 from jaxtraj.expressions.intervals.layers import Curves, Layer, Sums
 
 _OPEN = 1e9  # Times `REACH`. A range that spans more than this counts as open.
@@ -22,7 +22,7 @@ class Errors:
     def __init__(
         self, layers: list[Layer], roundings: dict[int, dict[int, float]], row: dict[int, int]
     ) -> None:
-        """`roundings` are those of `RoundedOperations`, and `row` has the row of each node in a box."""
+        """`roundings` are those of `RoundedGraph`, and `row` has the row of each node in a box."""
         self._layers, column = layers, row | {CONSTANT: len(row)}
         entries = [
             (error, row[node], column[k])
@@ -35,14 +35,14 @@ class Errors:
         sums = (layer for layer in layers if isinstance(layer, Sums))
         self._largest = max([1.0, *(np.abs(layer.constants).max() for layer in sums)])
 
-    def over(self, z: Interval, size: int, share: float) -> np.ndarray:
+    def over(self, z: Interval, size: int, relative_error: float) -> np.ndarray:
         """For each node and box, how far the computed value may be from the exact one.
 
-        Each of the first `size` nodes, which are variables, may also be wrong by a `share` of itself.
+        Each of the first `size` nodes, which are variables, may also be wrong by a `relative_error`.
         """
         sizes = _largest(z, self._largest)
         errors = self._own @ np.vstack([sizes, np.ones(sizes.shape[1])])
-        errors[:size] += share * sizes[:size]
+        errors[:size] += relative_error * sizes[:size]
         for layer in self._layers:
             given = errors[layer.arguments]
             passed = _largest(layer.sensitivities(z), 1.0) * given

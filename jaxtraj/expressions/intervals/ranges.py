@@ -1,4 +1,4 @@
-"""The ranges of the elementary functions.
+"""The ranges of the elementary functions, which the table in `primitives` knows as `r`.
 
 A rule covers the points of its interval at which the function is defined. NumPy's and SciPy's functions are
 not correctly rounded, so their results are widened by far more than the few units in the last place that
@@ -8,23 +8,36 @@ their makers measure.
 import functools
 from collections.abc import Callable
 from fractions import Fraction
-from typing import Any
 
 import numpy as np
 
 from jaxtraj.base.rounding import EPS
-from jaxtraj.expressions.intervals.arithmetic import EVERYTHING, ONE, POSITIVE, SMALLEST, Interval, exactly
+from jaxtraj.expressions.intervals.arithmetic import (
+    EVERYTHING,
+    ONE,
+    POSITIVE,
+    SMALLEST,
+    ZERO,
+    Interval,
+    exactly,
+)
 
 _LIBRARY_ERROR = 64 * EPS
-_EXPONENT_ERROR = 1024 * EPS  # Rounding the exponent `p` changes `x^p` by a share of `|p log x| · EPS / 2`.
+_EXPONENT_ERROR = 1024 * EPS  # Rounding the exponent `p` changes `x^p` by a relative `|p log x| · EPS / 2`.
 _INVERSE_OF_E, _LEAST_ENTROPY = Interval(0.3678794, 0.3678795), -0.36787944117145  # Just below `-1 / e`.
-UNIT, TWO, PI = Interval(-1.0, 1.0), exactly(2.0), Interval.rounded(np.pi, np.pi)
+_NEARLY_RIGHT_ANGLE = 1.57
+UNIT, ZERO_TO_ONE, PI = Interval(-1.0, 1.0), Interval(0.0, 1.0), Interval.rounded(np.pi, np.pi)
+TWO, HALF, QUARTER = exactly(2.0), exactly(0.5), exactly(0.25)
 
 Rule = Callable[[Interval], Interval]
+Function = Callable[[np.ndarray], np.ndarray]
 
 
 def rising(
-    function: Any, domain: Interval = EVERYTHING, image: Interval = EVERYTHING, error: float = _LIBRARY_ERROR
+    function: Function,
+    domain: Interval = EVERYTHING,
+    image: Interval = EVERYTHING,
+    error: float = _LIBRARY_ERROR,
 ) -> Rule:
     """The rule of a function that rises on its whole `domain`, and is computed with this relative error."""
 
@@ -38,15 +51,21 @@ def rising(
     return rule
 
 
-def special(name: str) -> Callable[[Any], Any]:
-    """A function of `scipy.special`, which is slow to import."""
+def stairs(function: Function) -> tuple[Rule, Rule, Rule]:
+    """The value and two derivatives of a rising function that is constant between jumps."""
 
-    def function(values: Any) -> Any:
-        import scipy.special
+    def slope(u: Interval) -> Interval:
+        return ZERO.where(function(u.low) == function(u.high), EVERYTHING)
 
-        return getattr(scipy.special, name)(values)
+    return lambda u: Interval.of(function(u.low), function(u.high)), slope, slope
 
-    return function
+
+def kink(left: float) -> tuple[Rule, Rule]:
+    """The two derivatives of a function that has the slope `left` below 0, and 1 above."""
+    return (
+        lambda u: Interval(np.where(u.low >= 0, 1, left), np.where((u.high > 0) | (u.low >= 0), 1, left)),
+        lambda u: POSITIVE.where(u.has_zero(), ZERO),
+    )
 
 
 def either_sign(size: Interval, u: Interval) -> Interval:
@@ -64,8 +83,9 @@ def square(u: Interval) -> Interval:
 
 
 @functools.lru_cache(maxsize=1024)
-def power(p: Fraction) -> Rule:
+def power(p: Fraction | float) -> Rule:
     """The rule of `u^p`."""
+    p = Fraction(p)
     if p in (0, 1, 2):
         return [lambda u: ONE, lambda u: u, square][int(p)]
     if p < 0:
@@ -88,7 +108,7 @@ def odd(of_size: Rule, u: Interval) -> Interval:
     return Interval(np.where(u.low >= 0, low.low, -low.high), np.where(u.high > 0, high.high, -high.low))
 
 
-def _wave(function: Any, peak: float) -> Rule:
+def _wave(function: Function, peak: float) -> Rule:
     """The rule of a sine wave that is 1 at `peak` turns."""
 
     def rule(u: Interval) -> Interval:
@@ -101,18 +121,18 @@ def _wave(function: Any, peak: float) -> Rule:
     return rule
 
 
-def _has_whole(u: Interval) -> Any:
+def _has_whole(u: Interval) -> np.ndarray:
     return np.ceil(u.low) <= u.high
 
 
-def has_pole_of_tan(u: Interval) -> Any:
+def _has_pole_of_tan(u: Interval) -> np.ndarray:
     """Where the interval may hold an odd multiple of `π / 2`."""
     return _has_whole(u * PI.reciprocal() - exactly(0.5))
 
 
 def tan(u: Interval) -> Interval:
     """It rises between its poles."""
-    return EVERYTHING.where(has_pole_of_tan(u), rising(np.tan)(u))
+    return EVERYTHING.where(_has_pole_of_tan(u), rising(np.tan)(u))
 
 
 def entropy(u: Interval) -> Interval:
@@ -126,11 +146,32 @@ def entropy(u: Interval) -> Interval:
 
 exp, log = rising(np.exp, image=POSITIVE), rising(np.log, POSITIVE)
 sin, cos = _wave(np.sin, 0.25), _wave(np.cos, 0.0)
-sinh, asinh = rising(np.sinh), rising(np.arcsinh)
-tanh, atan, asin = rising(np.tanh, image=UNIT), rising(np.arctan), rising(np.arcsin, UNIT)
-logistic = rising(special("expit"), image=Interval(0.0, 1.0))
+sinh, asinh, tanh = rising(np.sinh), rising(np.arcsinh), rising(np.tanh, image=UNIT)
+acosh = rising(np.arccosh, Interval(1.0, np.inf))
 
 
 def cosh(u: Interval) -> Interval:
     """It rises with the size of `u`."""
     return rising(np.cosh)(abs(u))
+
+
+def tan_slope(u: Interval) -> Interval:
+    """Across a pole, a secant may have any slope."""
+    return EVERYTHING.where(_has_pole_of_tan(u), ONE + square(tan(u)))
+
+
+def tanh_slope(u: Interval) -> Interval:
+    """`1 / cosh² u`."""
+    return square(cosh(u)).reciprocal()
+
+
+def erf_slope(u: Interval) -> Interval:
+    """`2 exp(-u²) / √π`."""
+    return TWO * power(-0.5)(PI) * exp(-square(u))
+
+
+def atan_inverse(w: Interval, _: Interval) -> Interval:
+    """`tan w`, taken to be infinite near a right angle."""
+    most = _NEARLY_RIGHT_ANGLE
+    u = rising(np.tan)(w.clipped(-most, most))
+    return Interval(np.where(w.low < -most, -np.inf, u.low), np.where(w.high > most, np.inf, u.high))

@@ -7,23 +7,24 @@ expression still count. `errors` turns it into numbers for a box.
 import math
 from collections.abc import Iterable
 from fractions import Fraction
-from typing import Any
 
 import numpy as np
 
 from jaxtraj.base.rounding import REACH
-from jaxtraj.expressions.intervals.expressions import CONSTANT, Need, Node, Sum
-from jaxtraj.expressions.intervals.operations import Operations
+from jaxtraj.expressions.graph import Node
+from jaxtraj.expressions.intervals.curves import CURVES
+from jaxtraj.expressions.intervals.exact import CONSTANT, ExactGraph, Need, Sum, as_sum
 
 _LIBRARY_ROUNDINGS = 16  # Of a function such as `exp`. Two make a unit in the last place.
 _EXACT = ("abs", "relu", "where")  # These pass an argument on unrounded.
-_JUMPS = ("step", "floor")
-_EDGED = ("floor", "asin")  # Their jumps or edges are not at 0.
+_JUMPS = [name for name, curve in CURVES.items() if curve.has_jumps]
+# These jump, or their domain ends, at other places than 0.
+_EDGED = {name for name, curve in CURVES.items() if curve.has_jumps or curve.needs} - {"step", "log"}
 _DEPTH = 12  # To which an expression is searched for terms that cancel.
-_MOST_CANCELLED = 0.01  # A term whose error may be a larger share of it has no sure sign.
+_MOST_CANCELLED = 0.01  # A term whose error may be a larger fraction of it has no sure sign.
 
 
-class RoundedOperations(Operations):
+class RoundedGraph(ExactGraph):
     """Where a function jumps or its domain ends, a tiny error has a large effect.
 
     So its argument gets a *blur*: a new unknown that stands for the argument's rounding error. A pole
@@ -39,7 +40,7 @@ class RoundedOperations(Operations):
         self.roundoff = float(np.finfo(lower.dtype).eps) / 2
         self.roundings: dict[int, dict[int, float]] = {}
         self.blurs: dict[int, int] = {}
-        self._blur_of: dict[Any, Sum] = {}
+        self._blur_of: dict[object, Sum] = {}
         # Whole numbers are computed exactly while they are small. This has a bound on each.
         reach = np.nan_to_num(np.maximum(-lower, upper).astype(float), posinf=REACH)
         self._whole = {k: float(reach[k]) for k in integers}
@@ -50,7 +51,7 @@ class RoundedOperations(Operations):
         """The same expression after one more rounding."""
         return u._replace(rounding=_added((1, u.rounding), (self.roundoff, _sizes(u))))
 
-    def combine(self, *parts: tuple[Any, Sum]) -> Sum:
+    def combine(self, *parts: tuple[Fraction | float, Sum]) -> Sum:
         """The terms may be added in any order, so each may meet every rounding."""
         result, parts = (
             super().combine(*parts),
@@ -65,9 +66,9 @@ class RoundedOperations(Operations):
             errors += [(size, u.rounding), (size * count * self.roundoff, _sizes(u) if count else {})]
         return result._replace(rounding=_added(*errors))
 
-    def _whole_size(self, u: Sum, weight: Any = 1) -> float:
+    def _whole_size(self, u: Sum, weight: Fraction | float = 1) -> float:
         """A bound on an expression that is whole and exact, if its weight is whole too. Else infinity."""
-        if u.rounding or weight.denominator > 1 or u.constant.denominator > 1:
+        if u.rounding or weight % 1 or u.constant.denominator > 1:
             return math.inf
         if not all(k in self._whole and c.denominator == 1 for k, c in u.terms.items()):
             return math.inf
@@ -93,7 +94,7 @@ class RoundedOperations(Operations):
             return result
         return result._replace(rounding={number: count * self.roundoff})
 
-    def _note(self, number: int, u: Sum, scale: Fraction | int = 1) -> int:
+    def _note(self, number: int, u: Sum, scale: Fraction | float = 1) -> int:
         """Record that a node, times `scale`, stands for `u`."""
         for k, error in u.rounding.items():
             known = self.roundings.setdefault(number, {})
@@ -120,11 +121,12 @@ class RoundedOperations(Operations):
         rounding = {} if u is v else _added((1, u.rounding), (1, v.rounding))
         return super()._difference(u, v)._replace(rounding=rounding)
 
-    def _on_ne(self, u: Sum, v: Sum) -> Sum:
+    def differs(self, u: Sum, v: Sum) -> Sum:
+        """The difference is blurred before its sign is dropped."""
         if self.infinity(u) or self.infinity(v):
-            return super()._on_ne(u, v)
+            return super().differs(u, v)
         difference = self._blurred(self._difference(u, v), True)._replace(rounding={})
-        return self._truth(super().call("step", self.call("abs", difference)), u, v)
+        return self.truth_about(super().call("step", self.call("abs", difference)), u, v)
 
     def call(self, kind: str | Fraction, u: Sum) -> Sum:
         """A function, of a blurred argument if it has a jump or an edge."""
@@ -153,7 +155,7 @@ class RoundedOperations(Operations):
         return Sum({number: Fraction(1)} | self._blur_of[key].terms, needs=u.needs)
 
     def _keeps_sign(self, u: Sum, depth: int = _DEPTH) -> bool:
-        """Whether nothing cancels in `u`, so that its error is a small share of it."""
+        """Whether nothing cancels in `u`, so that its error is a small fraction of it."""
         sizes = _sizes(u)
         if not depth or any(error > _MOST_CANCELLED * sizes.get(k, 0) for k, error in u.rounding.items()):
             return False
@@ -163,9 +165,9 @@ class RoundedOperations(Operations):
         return all(self._node_keeps_sign(k, depth - 1) for k in u.terms)
 
     def _node_keeps_sign(self, number: int, depth: int) -> bool:
-        kind, arguments, data = self.nodes[number]
+        kind, arguments, _ = self.nodes[number]
         if kind == "sum":
-            u = Sum(dict(zip(arguments, data)), data[-1], rounding=self.roundings.get(number, {}))
+            u = as_sum(self.nodes[number])._replace(rounding=self.roundings.get(number, {}))
             return not self.blurs.keys().isdisjoint(arguments) or self._keeps_sign(u, depth)
         if kind in ("leaf", "exp", *_JUMPS):
             return True
@@ -182,7 +184,7 @@ class RoundedOperations(Operations):
         return all(p % 2 != 1 or self._is_nonnegative(base) for base, p in factors.items())
 
 
-def _size(number: Fraction | int) -> float:
+def _size(number: Fraction | float) -> float:
     """Its size, kept where a float neither overflows nor becomes 0."""
     try:
         return max(abs(float(number)), 1e-300)

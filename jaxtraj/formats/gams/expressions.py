@@ -4,7 +4,7 @@ import functools
 import math
 from collections.abc import Callable
 
-from jaxtraj.expressions.graph import Expr
+from jaxtraj.expressions.folded import Expr
 from jaxtraj.formats import algebra
 from jaxtraj.formats.algebra import COMPARISONS, DEEPEST_OPEN_SUM, MOST_NESTING
 from jaxtraj.formats.decoding import Fault, shown
@@ -65,7 +65,7 @@ class Expressions:
         if len(terms) == 1 and depth <= DEEPEST_OPEN_SUM:
             return terms[0]
         total = self._graph.total(terms)
-        total = total.sealed() if depth > DEEPEST_OPEN_SUM else total
+        total = total.as_term() if depth > DEEPEST_OPEN_SUM else total
         return Folded(total, sum_in_order, terms)
 
     def _term(self, depth: int) -> Expr:

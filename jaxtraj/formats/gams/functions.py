@@ -5,7 +5,7 @@ import math
 from collections.abc import Callable
 from typing import NamedTuple
 
-from jaxtraj.expressions.graph import Expr
+from jaxtraj.expressions.folded import Expr
 from jaxtraj.formats.algebra import call, divide, extreme, jump, log2, log10, power, rounded, signed_power
 from jaxtraj.formats.graph import choose, plus
 
@@ -24,7 +24,7 @@ def _cross_entropy(u: Expr, v: Expr, shift: Expr | None = None) -> Expr:
 
 
 def _polynomial(u: Expr, *coefficients: Expr) -> Expr:
-    u = u.sealed()
+    u = u.as_term()
     return u.graph.total(coefficient * u**degree for degree, coefficient in enumerate(coefficients))
 
 

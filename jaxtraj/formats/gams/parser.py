@@ -4,7 +4,7 @@ import math
 from collections.abc import Iterator
 from typing import TypeVar
 
-from jaxtraj.expressions.graph import Expr
+from jaxtraj.expressions.folded import Expr
 from jaxtraj.formats.decoding import Fault, shown
 from jaxtraj.formats.gams.directives import Directives
 from jaxtraj.formats.gams.expressions import NO_SETS, Expressions

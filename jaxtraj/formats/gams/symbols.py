@@ -3,7 +3,7 @@
 import dataclasses
 import math
 
-from jaxtraj.expressions.graph import Expr
+from jaxtraj.expressions.folded import Expr
 from jaxtraj.formats.decoding import Fault, shown
 from jaxtraj.formats.model import Row, Variable
 

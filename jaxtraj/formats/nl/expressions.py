@@ -3,7 +3,7 @@
 import functools
 from collections.abc import Callable
 
-from jaxtraj.expressions.graph import Expr
+from jaxtraj.expressions.folded import Expr
 from jaxtraj.formats.algebra import DEEPEST_OPEN_SUM, MOST_NESTING, apply
 from jaxtraj.formats.decoding import shown
 from jaxtraj.formats.graph import Folded, ModelGraph, Operation, rounded_once, sum_in_order
@@ -60,7 +60,7 @@ class Expressions:
                 prefix.append(None)
                 leaves.append(self._graph.constant(0.0))
         total = terms[0] if len(terms) == 1 else self._graph.total(terms)
-        total = total.sealed() if depth > DEEPEST_OPEN_SUM else total
+        total = total.as_term() if depth > DEEPEST_OPEN_SUM else total
         return Folded(total, functools.partial(_in_order, prefix), leaves)
 
     def _item(self) -> Expr | int:

@@ -4,7 +4,7 @@ import functools
 from collections.abc import Callable
 from typing import NamedTuple
 
-from jaxtraj.expressions.graph import Expr
+from jaxtraj.expressions.folded import Expr
 from jaxtraj.formats.algebra import COMPARISONS, call, divide, extreme, jump, log10, power, signed_power
 from jaxtraj.formats.graph import both, choose, either, negation, plus, truth
 from jaxtraj.formats.nl import rounding
@@ -71,7 +71,7 @@ REFUSED = {56: "precision", 60: "numberof", 61: "numberof", 65: "a symbolic if",
 
 def piecewise_linear(slopes: list[float], breakpoints: list[float], u: Expr) -> Expr:
     """AMPL's `<<breakpoints; slopes>> u`, which is zero at zero."""
-    u, zero = u.sealed(), u.graph.constant(0.0)
+    u, zero = u.as_term(), u.graph.constant(0.0)
     hinges = [
         plus(call("max", plus(u, -point), zero), min(point, 0)).scaled(after - before)
         for point, before, after in zip(breakpoints, slopes, slopes[1:])

@@ -4,7 +4,7 @@ It rounds a number as it would print it. So `round(2.5, 0)` is 2, a true tie tha
 `round(0.15, 1)` is 0.1, since that float is below 0.15; and `trunc(0.29, 2)` is 0.29, though it is too.
 """
 
-from jaxtraj.expressions.graph import Expr
+from jaxtraj.expressions.folded import Expr
 from jaxtraj.formats.algebra import apply, call, divide, exact_power, less, quotient, rounded
 from jaxtraj.formats.graph import as_written, choose, is_negative, plus, rounded_once, sum_in_order
 

@@ -4,7 +4,7 @@ import math
 from collections import Counter
 from collections.abc import Iterator
 
-from jaxtraj.expressions.graph import Expr
+from jaxtraj.expressions.folded import Expr
 from jaxtraj.formats.decoding import shown
 from jaxtraj.formats.graph import Folded, ModelGraph, are_finite, sum_in_order
 from jaxtraj.formats.nl.expressions import Expressions
@@ -87,7 +87,7 @@ class Body:
             count, _ = fields.count("linear terms"), fields.integer("where the variable is used")
             parts = self._linear(count), self._expressions.read()
             # It is sealed, or each use would copy its terms.
-            value = Folded(self.graph.total(parts).sealed(), sum_in_order, parts)
+            value = Folded(self.graph.total(parts).as_term(), sum_in_order, parts)
         elif key in "JG":
             count = fields.count("linear terms")
             value = self._linear(count)
