@@ -73,13 +73,13 @@ def _options(arguments: Sequence[str], began: float) -> argparse.Namespace:
     return options
 
 
-class _Parser(argparse.ArgumentParser):
+class _ArgumentParser(argparse.ArgumentParser):
     def error(self, message: str) -> NoReturn:
         raise ValueError(f"{message}. See `{self.prog} --help`.")
 
 
 def _parser() -> argparse.ArgumentParser:
-    parser = _Parser(
+    parser = _ArgumentParser(
         prog="jaxtraj",
         description="Constrained global optimization in JAX.",
         epilog="As a solver for AMPL and Pyomo: jaxtraj STUB -AMPL [name=value ...]",

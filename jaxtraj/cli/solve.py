@@ -8,7 +8,7 @@ import sys
 import time
 from collections.abc import Callable
 from pathlib import Path
-from typing import Any
+from typing import Any, SupportsFloat
 
 import numpy as np
 
@@ -80,7 +80,7 @@ def _key(seed: int) -> Any:
     return np.array(divmod(seed % 2**64, 2**32), np.uint32)
 
 
-def _result(target: targets.Target, solution: Solution, seconds: float) -> dict[str, Any]:
+def _result(target: targets.Target, solution: Solution, seconds: float) -> dict[str, object]:
     values = target.values(solution.shapes.x.flatten(solution.x, float), float(solution.fun))
     return {
         "format": FORMAT,
@@ -98,7 +98,7 @@ def _result(target: targets.Target, solution: Solution, seconds: float) -> dict[
     }
 
 
-def _number(value: Any) -> float | None:
+def _number(value: SupportsFloat) -> float | None:
     return float(value) if math.isfinite(value) else None
 
 

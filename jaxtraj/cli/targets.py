@@ -6,11 +6,12 @@ import runpy
 import sys
 import traceback
 from pathlib import Path
-from typing import TYPE_CHECKING, Any, NamedTuple
+from typing import TYPE_CHECKING, NamedTuple
 
 import equinox as eqx
 
 import jaxtraj
+from jaxtraj.base.trees import Array
 from jaxtraj.core.problem import Problem
 
 if TYPE_CHECKING:
@@ -23,7 +24,7 @@ class Target(NamedTuple):
     problem: Problem
     model: "Model | None" = None
 
-    def values(self, x: Any, fun: float) -> dict[str, float]:
+    def values(self, x: Array, fun: float) -> dict[str, float]:
         """Every variable by its name, from the flat `x`."""
         return self.model.values(x, fun) if self.model else dict(zip(self.problem.names, map(float, x)))
 

@@ -3,7 +3,6 @@
 import argparse
 import math
 from pathlib import Path
-from typing import Any
 
 import numpy as np
 
@@ -11,7 +10,7 @@ import jaxtraj
 from jaxtraj.cli import targets
 from jaxtraj.cli.solve import FORMAT
 from jaxtraj.core.evaluation import values_at
-from jaxtraj.proofs.certificate.formats import read_json
+from jaxtraj.proofs.certificate.formats import JsonObject, read_json
 from jaxtraj.proofs.tree.prover import gap_of
 from jaxtraj.verdict.judge import is_feasible
 
@@ -45,14 +44,14 @@ def run(options: argparse.Namespace) -> int:
     return 0
 
 
-def _read(path: Path) -> dict[str, Any]:
+def _read(path: Path) -> JsonObject:
     content = read_json(path)
     if not isinstance(content, dict):
         raise ValueError(f"{path} is neither a result nor a certificate.")
     return content
 
 
-def _check_format(result: dict[str, Any], name: str) -> None:
+def _check_format(result: JsonObject, name: str) -> None:
     if result.get("format") != FORMAT:
         raise ValueError(f"{name} has `format` {result.get('format')!r}, but only {FORMAT} is read.")
     for field, kinds in _FIELDS.items():
@@ -65,7 +64,7 @@ def _check_format(result: dict[str, Any], name: str) -> None:
         raise ValueError(f"In {name}, each value must be a finite number or null.")
 
 
-def _check_result(target: targets.Target, result: dict[str, Any]) -> str:
+def _check_result(target: targets.Target, result: JsonObject) -> str:
     x, fun, feasible = _check_point(target, result)
     if result["certificate"] is None:
         raise _Refuted("the result has no certificate, so no bound is proven. Solve with `--certify`")
@@ -106,7 +105,7 @@ def _caveat(target: targets.Target, certificate: jaxtraj.Certificate) -> str:
     return f", for a tolerance of {own.feasibility:.3g}" * bool(is_narrower)
 
 
-def _check_point(target: targets.Target, result: dict[str, Any]) -> tuple[np.ndarray, float, bool]:
+def _check_point(target: targets.Target, result: JsonObject) -> tuple[np.ndarray, float, bool]:
     """The result's `x`, the value there, and whether it is feasible."""
     problem, given = target.problem.flatten(), result["x"]
     x = np.array([given.get(name) for name in target.problem.names], problem.dtype)

@@ -4,12 +4,12 @@ import dataclasses
 import functools
 import math
 from collections.abc import Callable, Sequence
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
 
+from jaxtraj.base.trees import Array
 from jaxtraj.core.problem import Problem
 from jaxtraj.expressions.emit import evaluate
 from jaxtraj.expressions.folded import Expr, FoldedGraph
@@ -97,7 +97,7 @@ class Model:
         """Why some variable has no value within its bounds, or "" if each has one."""
         return next(filter(None, map(Variable.conflict, self.variables)), "")
 
-    def values(self, x: Any, fun: float) -> dict[str, float]:
+    def values(self, x: Array, fun: float) -> dict[str, float]:
         """Every variable of the file by name, from the point and the value of a solution of `problem()`."""
         numbers = np.asarray(x, float)
         if self._eliminated is not None:
@@ -150,17 +150,17 @@ class Model:
         ]
         return graph
 
-    def _functions(self) -> list[Callable[[Any], Array]]:
+    def _functions(self) -> list[Callable[[Array], Array]]:
         """The objective, the inequalities and the equalities."""
         objective, rows = self._objective_and_rows()
         fun = self._function([objective])
         kinds = ([row.value for row in rows if row.is_equality == wanted] for wanted in (False, True))
         return [lambda x: fun(x)[0], *map(self._function, kinds)]
 
-    def _function(self, outputs: Sequence[Expr]) -> Callable[[Any], Array]:
+    def _function(self, outputs: Sequence[Expr]) -> Callable[[Array], Array]:
         graph = self._renumbered
 
-        def function(x: Any) -> Array:
+        def function(x: Array) -> Array:
             x = jnp.asarray(x)
             x = x.astype(jnp.result_type(x, 0.0))
             return evaluate(graph, [list(outputs)], {"x": x}, jnp.zeros(0, x.dtype))[0]

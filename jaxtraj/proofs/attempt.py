@@ -12,13 +12,12 @@ from jaxtraj.proofs import conclusion
 from jaxtraj.proofs.tree.prover import Prover, gap_of
 
 _GAPS = {"float32": 1e-4, "float64": 1e-5}  # No wider than the share by which the search tells values apart.
-_MOST_LAYERS = 100  # Nothing cuts the passes through more, as of a recurrence, short.
-_GAP_TO_TELL = (
-    0.04  # Of the gap. A smaller gain of the prover's does not keep the search's point from closing.
-)
+_MOST_LAYERS = 100  # A pass over a deeper graph, as of a recurrence, is slow and cannot be interrupted.
+# The prover hands over a point that gains this fraction of the gap. With less, the search's can be proven.
+_GAP_TO_TELL = 0.04
 
 
-class Attempt:
+class ProofAttempt:
     """It follows the search's best point, and hands over any better one that it meets."""
 
     def __init__(self, problem: Problem, key: Array, tolerances: Tolerances) -> None:

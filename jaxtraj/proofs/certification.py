@@ -2,7 +2,6 @@
 
 import contextlib
 import time
-from typing import Any
 
 import jax
 import numpy as np
@@ -113,9 +112,9 @@ class _History:
     def __init__(self, sign: int) -> None:
         self.sign, self.began = sign, time.monotonic()
         self.lines: list[tuple[float, float, float]] = []
-        self.bar: Any = None
+        self.bar = None
 
-    def shown(self, progress: bool) -> Any:
+    def shown(self, progress: bool) -> contextlib.AbstractContextManager[object]:
         if not progress:
             return contextlib.nullcontext()
         from tqdm.auto import tqdm

@@ -19,8 +19,9 @@ from jaxtraj.engine.finish import finish
 from jaxtraj.engine.handover import handed_over
 from jaxtraj.engine.solve import as_key
 from jaxtraj.nonsmooth.stationarity import first_order_status
+from jaxtraj.proofs.certificate.formats import ProofRound
 from jaxtraj.proofs.certificate.record import Certificate
-from jaxtraj.proofs.certificate.region import Region
+from jaxtraj.proofs.certificate.region import QuadraticRegion
 from jaxtraj.proofs.gap import Gap
 from jaxtraj.symbolic.hosted import hosted
 from jaxtraj.verdict.judge import judge
@@ -31,7 +32,7 @@ _OUT_OF_SCOPE = (
 )
 
 
-def require_gap(gap: Any) -> None:
+def require_gap(gap: object) -> None:
     """Refuse a gap that could never be closed."""
     if not isinstance(gap, numbers.Real) or not 0 < float(gap) < np.inf:
         raise ValueError(
@@ -49,10 +50,10 @@ def key_of(generator: np.random.Generator) -> Array:
     return as_key(generator.integers(0, 2**32, 2, np.uint32))
 
 
-def as_runs(flat: FlatProblem, x: Any, y: Any, is_proven: bool) -> FlatRuns:
+def as_runs(flat: FlatProblem, x: np.ndarray, y: np.ndarray, is_proven: bool) -> FlatRuns:
     """A point as one judged run. If feasible, it has converged when it is proven or passes the KKT test."""
     otherwise = Status.infeasible if current_watch().cut_short is None else Status.interrupted
-    one: Any = np.ones(1, np.int32)
+    one = np.ones(1, np.int32)
     claim = one * np.int32(Status.converged if is_proven else otherwise)
     with np.errstate(all="ignore"):
         flat, x, y = jax.device_get(flat), x.astype(flat.dtype), y.astype(flat.dtype)
@@ -60,7 +61,7 @@ def as_runs(flat: FlatProblem, x: Any, y: Any, is_proven: bool) -> FlatRuns:
         # A proof outweighs the judge's doubts, such as that the point is on a plateau.
         if verdict.feasible[0] and (is_proven or _status_at(flat, x, y) == Status.converged):
             verdict = verdict._replace(status=one * np.int32(Status.converged))
-    counts = {"fun_evals": 2 * one, "grad_evals": one}
+    counts: dict[str, Array] = {"fun_evals": 2 * one, "grad_evals": one}
     return FlatRuns(x[None], steps=0 * one, counts=counts, multipliers=y[None], **verdict._asdict())
 
 
@@ -78,16 +79,16 @@ class Proof:
     """A bound, a mask of the variables with open ranges, and the fields of the certificate."""
 
     bound: float
-    rounds: list[dict[str, Any]]
+    rounds: list[ProofRound]
     is_open: np.ndarray
     nodes: int = 0
     unit: float = 0.0
 
     @classmethod
-    def of_region(cls, region: Region) -> "Proof":
+    def of_region(cls, region: QuadraticRegion) -> "Proof":
         """The proof that takes the whole box to this region, with no split."""
         first, none = np.zeros(1, int), np.zeros(0)
-        round_ = {
+        round_: ProofRound = {
             "boxes": first,
             "cutoff": region.cutoff if region.cutoff < np.inf else None,
             "steps": [{"rule": "quadratic", "lanes": first, "steps": region.needed_steps()}],

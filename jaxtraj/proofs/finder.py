@@ -24,23 +24,23 @@ from jaxtraj.proofs import conclusion
 from jaxtraj.proofs.gap import Gap
 from jaxtraj.proofs.quadratic.forms import Quadratic
 from jaxtraj.proofs.quadratic.lattice import blur_of, find_unit
-from jaxtraj.proofs.quadratic.points import Points
+from jaxtraj.proofs.quadratic.points import Polisher
 from jaxtraj.search.auto import Auto
 from jaxtraj.verdict.judge import is_feasible
 
-# Shares of the gap.
-_GAP_USED = 0.95  # The rest is for a last change of the point, as it is polished.
+# Fractions of the gap.
+_GAP_USED = 0.95  # The bound must come this near, which leaves room for polishing to move the point.
 _WORTH_THE_TOLERANCE = 0.8  # What a point must gain by using the tolerance, to replace one that does not.
 _AS_GOOD = 0.01
 
 _STARTS, _LOCAL = 8, InteriorFlow(max_steps=100)
-# Shares of the tolerance.
-_STRICTNESS = 1e-3  # By which a point that no search has polished may miss a row, and still not use it.
-_UNUSED = 1e-5  # That a search within the tolerance leaves for its own error.
-_NEARLY = 1e3  # By which a point of a quadratic problem may miss a row, and be worth polishing.
+# Multiples of the feasibility tolerance.
+_STRICTNESS = 1e-3  # An unpolished point with a smaller violation counts as strictly feasible.
+_UNUSED = 1e-5  # A search that uses the tolerance leaves this much of it for its own error.
+_NEARLY = 1e3  # A point of a quadratic problem with a smaller violation is worth polishing.
 
 
-class Point(NamedTuple):
+class FeasiblePoint(NamedTuple):
     """A feasible point, with JAX's value there, and its multipliers if a search has polished it."""
 
     x: np.ndarray
@@ -69,15 +69,15 @@ class Finder:
         flat = gap.flat
         self.problem, self.flat, self.contractor, self.gap, self.key = problem, flat, contractor, gap, key
         self.generator, self.tolerance = conclusion.generator_of(key), float(flat.tolerances.feasibility)
-        self.points = None if forms is None else Points(forms, self.tolerance)
+        self.points = None if forms is None else Polisher(forms, self.tolerance)
         self.unit = 0.0 if forms is None else find_unit(forms)
         self._blur = blur_of(forms, self.unit) if forms is not None and self.unit else np.inf
         self.x: np.ndarray | None = None
         self.solution: Solution | None = None
         self.value, self.target, self.scale, self.work = np.inf, np.inf, 1.0, 0.0
         self.nodes = np.full(contractor.count, np.nan)
-        self._strict: Point | None = None
-        self._loose: Point | None = None
+        self._strict: FeasiblePoint | None = None
+        self._loose: FeasiblePoint | None = None
         self._last: FlatRuns | None = None
         self._lower, self._upper = np.asarray(flat.lower, float), np.asarray(flat.upper, float)
 
@@ -210,7 +210,7 @@ class Finder:
             if self._chosen() is self._loose:
                 self.search_within_tolerance(np.zeros((0, flat.size)))
         proven = (point for point in (self._strict, self._loose, *earlier) if self._closes(point, bound))
-        x, _, y = next(proven, self._chosen()) or Point(self._least_infeasible(), np.inf)
+        x, _, y = next(proven, self._chosen()) or FeasiblePoint(self._least_infeasible(), np.inf)
         if self.points is not None:
             y = self.points.multipliers(x - self.points.forms.origin, ~flat.is_integer)
         runs = conclusion.as_runs(flat, x, np.zeros(flat.rows) if y is None else y, is_proven)
@@ -229,7 +229,7 @@ class Finder:
     def _value_of(self, solution: Solution) -> float:
         return (-1 if self.problem.maximize else 1) * float(solution.fun)
 
-    def _closes(self, point: Point | None, bound: float) -> bool:
+    def _closes(self, point: FeasiblePoint | None, bound: float) -> bool:
         return point is not None and self.gap.closes(point.x, point.value, bound)
 
     def _nearest(self, x: np.ndarray) -> np.ndarray:
@@ -251,8 +251,11 @@ class Finder:
         """Keep a point if it is the best of its kind, and the user's own functions make it feasible."""
         flat, x = self.flat, self._nearest(x).astype(self.flat.dtype)
         value, rows = values_at(flat, x)
-        point, misses = Point(x.astype(float), float(value), multipliers), flat.excess(rows).max(initial=0)
-        is_strict = is_strict or (self.points is None and misses <= _STRICTNESS * self.tolerance)
+        point, misses = (
+            FeasiblePoint(x.astype(float), float(value), multipliers),
+            flat.excess(rows).max(initial=0),
+        )
+        is_strict = is_strict or bool(self.points is None and misses <= _STRICTNESS * self.tolerance)
         rival = self._strict if is_strict else self._loose
         # A polished point replaces a rough one that is better only by its rounding.
         is_first_polish = rival is not None and multipliers is not None and rival.multipliers is None
@@ -262,13 +265,13 @@ class Finder:
             if (chosen := self._chosen()) is not None and chosen.x is not self.x:
                 self._aim_at(chosen)
 
-    def _chosen(self) -> Point | None:
+    def _chosen(self) -> FeasiblePoint | None:
         strict, loose = self._strict, self._loose
         if strict is None or loose is None:
             return strict or loose
         return loose if loose.value < strict.value - _WORTH_THE_TOLERANCE * self.gap.at(strict.x) else strict
 
-    def _aim_at(self, point: Point) -> None:
+    def _aim_at(self, point: FeasiblePoint) -> None:
         leaves, gap = (
             np.append(point.x, np.zeros(self.contractor.leaves - self.flat.size)),
             self.gap.at(point.x),

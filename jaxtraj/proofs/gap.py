@@ -23,18 +23,19 @@ from jaxtraj.verdict.optimality import probes
 _ZERO, _SIZE_OF_ZERO = 1e-10, 1e-4  # A value below the first counts as 0, whose size is the second.
 _SMALL = 0.01  # The tolerance of the rows may be worth more than the gap of a smaller value.
 
-_STEPS = np.array([1, 0.1, 0.01])  # In lengths, over which that variation is measured.
-_MOST_AXES = 16  # Along which it is measured.
+# The steps, in each variable's length, over which that variation is measured.
+_STEPS = np.array([1, 0.1, 0.01])
+_MOST_AXES = 16  # It is measured along this many coordinates at a time.
 _STEEP = 30  # No variable adds more to it than this many times what a typical one does.
 _PRICES = 1.5  # The gap may be this many times the price of the tolerance, which is only an estimate.
-_TRUST_RADIUS = 1e-3  # In lengths, for that estimate.
+_TRUST_RADIUS = 1e-3  # The step for that estimate, in each variable's length.
 _PROOF_ROUNDINGS = 64  # A bound allows for about this many times the rounding of one value in float64.
-_MOST_ROUNDINGS = 1e4  # Of the objective's own size, that a gap forgives.
+_MOST_ROUNDINGS = 1e4  # The gap allows for at most this many roundings of the objective's own size.
 _SLOPES_AT_ONCE = 10**6
 _STEEPEST = 1e50  # A steeper slope is that of a pole.
 
 
-class _Model(NamedTuple):
+class _Linearization(NamedTuple):
     """The objective and the rows at a point, in exact arithmetic."""
 
     objective: Interval
@@ -86,7 +87,7 @@ class Gap:
     def _measure(self, x: np.ndarray) -> float:
         flat, model = self.flat, self._model(x)
         value = float(values_at(flat, x.astype(flat.dtype))[0])
-        reach = lengths(x, self._lower, self._upper, np.asarray(flat.units, float))
+        reach = np.asarray(lengths(x, self._lower, self._upper, np.asarray(flat.units, float)))
         variation = self._changes(x, value, probes(flat.size, float) * reach).max()
         variation = min(variation, _STEEP * flat.size * self._typical_change(x, value, reach) or np.inf)
         size = min(abs(value - constant) for constant in self._constants)
@@ -104,7 +105,7 @@ class Gap:
         of_jax = _MOST_ROUNDINGS * float(np.finfo(flat.dtype).eps) * (variation + abs(value))
         return max(self.share * size, of_the_proof + min(self._noise(x, value, model), max(most, of_jax)))
 
-    def _noise(self, x: np.ndarray, value: float, model: _Model) -> float:
+    def _noise(self, x: np.ndarray, value: float, model: _Linearization) -> float:
         """The error of JAX's value, and what it loses since `x` is rounded."""
         roundoff, exact = float(np.finfo(self.flat.dtype).eps), model.objective
         error = max(value - exact.high, exact.low - value, 0)
@@ -132,14 +133,14 @@ class Gap:
                 break
         return float(np.quantile(felt, 0.5, method="lower")) if len(felt) else 0.0
 
-    def _model(self, x: np.ndarray) -> _Model:
+    def _model(self, x: np.ndarray) -> _Linearization:
         if self.contractor is None:
             assert self.forms is not None
             forms, at = self.forms, x - self.forms.origin
             terms = np.sqrt(forms.size) * forms.magnitudes(at)[0]
             values, error = forms.values(at), 4 * EPS * terms
             exact = Interval(values[0] - error, values[0] + error)
-            return _Model(exact, values[1:], forms.jacobian(at), forms.slack(at)[1:], terms)
+            return _Linearization(exact, values[1:], forms.jacobian(at), forms.slack(at)[1:], terms)
         contractor, outputs = self.contractor, self.contractor.outputs
         z = contractor.at(np.append(x, contractor.limits[len(x) : contractor.leaves, 0].middle())[:, None])
         seeds = np.eye(len(outputs))[:, :, None]
@@ -147,11 +148,11 @@ class Gap:
         slopes = np.hstack([slopes_of(contractor, z, part)[1].middle()[: len(x), :, 0] for part in parts]).T
         terms = contractor.errors(z)[outputs[0], 0] / np.finfo(self.flat.dtype).eps
         slopes = np.where(np.abs(slopes) < _STEEPEST, slopes, 0)
-        return _Model(
+        return _Linearization(
             z[outputs[0], 0], z[outputs[1:], 0].middle(), slopes, contractor.slack(z)[:, 0], float(terms)
         )
 
-    def _price(self, x: np.ndarray, model: _Model, reach: np.ndarray) -> float:
+    def _price(self, x: np.ndarray, model: _Linearization, reach: np.ndarray) -> float:
         """What a short step gains, to first order, once the rows may miss by their slack."""
         flat, slopes = self.flat, model.slopes * (_TRUST_RADIUS * reach * ~self.flat.is_integer)
         norms, rows = np.abs(slopes).max(1), model.rows
@@ -160,7 +161,7 @@ class Gap:
         slopes, norms = slopes / np.where(norms > 0, norms, 1)[:, None], np.where(norms > 0, norms, 1)
         sides = (np.nan_to_num((side - x) / (_TRUST_RADIUS * reach)) for side in (self._lower, self._upper))
         lower, upper = (np.clip(side, -1, 1) for side in sides)
-        misses, least = flat.excess(rows), []
+        misses, least = np.asarray(flat.excess(rows)), []
         for slack in (misses, np.maximum(misses, model.slack)):
             low, high = np.where(flat.is_inequality, -np.inf, -slack - rows), slack - rows
             highs = silent_highs({"presolve": "off", "primal_feasibility_tolerance": 1e-9})

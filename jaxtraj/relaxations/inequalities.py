@@ -12,7 +12,7 @@ from jaxtraj.expressions.intervals.layers import Curves, Layer, Products, Sums
 
 ABOVE, SECANT = 1, 2
 """The bits of a curve's variant. With neither, its cut is a tangent below it."""
-_FLATTEST, _STEEPEST = 1e-90, 1e90  # Of a cut, so that its slope is within the range of an `Interval`.
+_FLATTEST, _STEEPEST = 1e-90, 1e90  # A cut's slope must stay within the range of an `Interval`.
 _Number = TypeVar("_Number", float, np.ndarray)
 
 

@@ -10,8 +10,8 @@ import jaxtraj as jt
 from jaxtraj.proofs import extract
 from jaxtraj.proofs.bounds.intervals import least_of_parabola
 from jaxtraj.proofs.bounds.safe_bound import least
-from jaxtraj.proofs.certificate.region import Region
-from jaxtraj.proofs.quadratic.frame import Frame
+from jaxtraj.proofs.certificate.region import QuadraticRegion
+from jaxtraj.proofs.quadratic.frame import UnitFrame
 
 exact = np.vectorize(Fraction, otypes=[object])
 
@@ -126,7 +126,9 @@ def test_no_step_cuts_off_a_feasible_point(seed):
     values = rows_at(exact(x), exact(squares), exact(slopes), 0)
     constants = np.nextafter(-values.astype(float), -np.inf)
     lower, upper = (x + sign * scales * random.choice([0, 1e-9, 1, 1, np.inf], 3) for sign in (-1, 1))
-    region = Region.whole(extract(problem_of((squares, slopes, constants), x0=x, lower=lower, upper=upper)))
+    region = QuadraticRegion.whole(
+        extract(problem_of((squares, slopes, constants), x0=x, lower=lower, upper=upper))
+    )
     region, shifted = region.after("cutoff", value=0.0), x - region.forms.origin
     with np.errstate(all="ignore"):
         for _ in range(60):
@@ -143,7 +145,7 @@ def test_the_safe_bound_of_a_convex_function_is_sharp(sides):
     forms = extract(jt.Problem(lambda x: x.sum(), point))
     lower, upper = (np.array([side] * 3 + [np.sign(side)] * 2) for side in sides)
     matrix = affine.T @ affine
-    assert -1e-9 < least(Frame(forms, lower, upper, np.inf), matrix, 1e-15 * np.abs(matrix)) <= 0
+    assert -1e-9 < least(UnitFrame(forms, lower, upper, np.inf), matrix, 1e-15 * np.abs(matrix)) <= 0
 
 
 @pytest.mark.parametrize(

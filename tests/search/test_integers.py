@@ -13,7 +13,7 @@ from jaxtraj.relaxations.rows import LinearRows
 from jaxtraj.search.auto.dive import Dive
 from jaxtraj.search.integers.graph import graph_of, ranges
 from jaxtraj.search.integers.lifting import Lifting
-from jaxtraj.search.integers.tangents import Tangents
+from jaxtraj.search.integers.tangents import OuterApproximation
 
 FEW = jt.Auto(starts=32)
 WHOLE = np.array([True, True, True, False])
@@ -147,13 +147,28 @@ def test_tangents_of_a_quadratic_that_only_looks_convex_are_dropped():
     samples = np.random.default_rng(1).uniform(size=(24, 8))
     for least, is_convex in ((0.01, True), (-0.01, False)):
         matrix = rotation * np.append(np.ones(7), least) @ rotation.T
-        tangents = Tangents(
+        tangents = OuterApproximation(
             jt.Problem(lambda x, m: x @ m @ x, np.zeros(8), args=(matrix,)).flatten(), np.ones(1, bool)
         )
         for x in samples[:8]:
             tangents.learn(x)
         assert tangents.is_convex.all()
-        assert tangents.keep_the_sure(samples) == tangents.is_convex.all() == is_convex
+        assert tangents.keep_convex_quadratics(samples) == tangents.is_convex.all() == is_convex
+
+
+def test_the_master_and_propagation_give_each_row_the_same_slack():
+    """The row of integers gets some of the tolerance, and the other only the rounding of its constant."""
+    whole = np.array([True, True, False])
+    rows = np.array([[0.3, 0.7, 0], [0.3, 0, 0.7]])
+    flat = jt.Problem(
+        jnp.sum, lower=np.zeros(3), upper=9, integer=whole, ineq=lambda x: rows @ x - 2
+    ).flatten()
+    with np.errstate(all="ignore"):
+        contractor = graph_of(flat)
+        program, _ = Lifting(contractor, whole).program(ranges(contractor, flat.lower, flat.upper))
+    slack = contractor.limits.high[contractor.outputs[1:], 0]
+    assert 1e-7 < slack[0] < flat.tolerances.feasibility and 0 < slack[1] < 1e-14
+    assert set(2 + slack) <= set(program._sides[1])
 
 
 def test_propagation_spares_a_dive_its_relaxations():

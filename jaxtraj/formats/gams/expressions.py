@@ -31,7 +31,7 @@ _LOGICAL: dict[str, tuple[int, Callable[[Expr, Expr], Expr]]] = {
 }
 
 
-class Expressions:
+class GamsExpressionParser:
     """A parser with one method for each level of precedence, so four Python frames for each bracket.
 
     `look_up` reads what follows a name and returns its value, or None if the name is not declared.

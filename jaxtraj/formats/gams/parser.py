@@ -7,7 +7,7 @@ from typing import TypeVar
 from jaxtraj.expressions.folded import Expr
 from jaxtraj.formats.decoding import Fault, shown
 from jaxtraj.formats.gams.directives import Directives
-from jaxtraj.formats.gams.expressions import NO_SETS, Expressions
+from jaxtraj.formats.gams.expressions import NO_SETS, GamsExpressionParser
 from jaxtraj.formats.gams.symbols import (
     ATTRIBUTES,
     BOUNDS_OF_KIND,
@@ -48,7 +48,7 @@ class Parser:
     def __init__(self, source: Directives, graph: ModelGraph, integer_cap: float) -> None:
         self._source, self._graph, self._integer_cap = source, graph, integer_cap
         self._tokens = Tokens(source.lines())
-        self._expressions = Expressions(self._tokens, graph, self._value_of)
+        self._expressions = GamsExpressionParser(self._tokens, graph, self._value_of)
         self._symbols: dict[str, Symbol] = {}
         self._variables: list[VariableSymbol] = []
         self._equations: list[EquationSymbol] = []

@@ -24,7 +24,7 @@ _ARITHMETIC: dict[int, Operation] = {
 Prefix = list[tuple[int, int] | None]
 
 
-class Expressions:
+class NlExpressionReader:
     """Writers nest a long sum or product as deeply as it is long, so those two are read in loops.
 
     `variable` reads the index of a variable, which may be a defined one, and returns its value.

@@ -7,7 +7,7 @@ from collections.abc import Iterator
 from jaxtraj.expressions.folded import Expr
 from jaxtraj.formats.decoding import shown
 from jaxtraj.formats.graph import Folded, ModelGraph, are_finite, sum_in_order
-from jaxtraj.formats.nl.expressions import Expressions
+from jaxtraj.formats.nl.expressions import NlExpressionReader
 from jaxtraj.formats.nl.fields import Fields
 from jaxtraj.formats.nl.header import NO_COMPLEMENTARITY, NO_FUNCTIONS, NO_LOGICAL, Header
 
@@ -25,7 +25,7 @@ class Body:
         self.ranges: list[tuple[float, float]] = []
         self.starts: dict[int, float] = {}
         self.maximize = False
-        self._expressions = Expressions(fields, self.graph, self._variable)
+        self._expressions = NlExpressionReader(fields, self.graph, self._variable)
         self._parts: dict[str, dict[int, Expr]] = {key: {} for key in "VCJOG"}
         self._entries: Counter[str] = Counter()
         self._has_columns = False

@@ -1,12 +1,12 @@
 """The semidefinite relaxation of a node, handed straight to SCS."""
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 from scipy import sparse
 
 from jaxtraj.engine.control import current_watch
-from jaxtraj.proofs.bounds.relaxation import Cuts, Rows, keys_of
+from jaxtraj.proofs.bounds.relaxation import Cuts, MonomialRows, keys_of
 
 _INFEASIBLE, _INTERRUPTED = (-2, -7), -5  # SCS's statuses.
 
@@ -24,7 +24,7 @@ class Relaxed(NamedTuple):
     iterations: int
 
 
-def limits(accuracy: float, iterations: int) -> dict[str, Any]:
+def limits(accuracy: float, iterations: int) -> dict[str, float | str]:
     """SCS's settings for an accuracy, a number of iterations and the time that is left."""
     seconds = float(np.clip(current_watch().seconds_left(), 1e-3, 1e9))
     return {
@@ -37,14 +37,18 @@ def limits(accuracy: float, iterations: int) -> dict[str, Any]:
     }
 
 
-def heed_interrupt(info: dict[str, Any]) -> None:
+def heed_interrupt(info: dict[str, object]) -> None:
     """SCS catches Ctrl-C itself, so pass it on."""
     if info["status_val"] == _INTERRUPTED:
         current_watch().interrupted = True
 
 
 def solve_relaxation(
-    rows: Rows, accuracy: float, iterations: int, warm: Relaxed | None = None, cost: np.ndarray | None = None
+    rows: MonomialRows,
+    accuracy: float,
+    iterations: int,
+    warm: Relaxed | None = None,
+    cost: np.ndarray | None = None,
 ) -> Relaxed:
     """Minimise the objective, or the matrix `cost` of monomials, over the rows and `Z ⪰ 0`."""
     import scs

@@ -5,7 +5,7 @@ import itertools
 
 import numpy as np
 
-from jaxtraj.proofs.bounds.relaxation import NO_CUTS, Cuts, Relaxation, products
+from jaxtraj.proofs.bounds.relaxation import NO_CUTS, Cuts, LiftedRelaxation, products
 
 _LEAST_VIOLATION = 1e-5
 _MOST_IN_TRIANGLES = 160  # The triples of more variables are too many to look through.
@@ -13,7 +13,7 @@ _MOST_FACTORS = 3000
 _MOST_TERMS = 60_000  # In the products of one round, since those of two dense rows are very dense.
 
 
-def violated(relaxation: Relaxation, moments: np.ndarray, count: int) -> Cuts:
+def violated(relaxation: LiftedRelaxation, moments: np.ndarray, count: int) -> Cuts:
     """About `count` of the cuts that the matrix `Z` violates most."""
     cuts, violations = map(
         np.concatenate, zip(_products(relaxation, moments), _triangles(relaxation, moments))
@@ -23,7 +23,7 @@ def violated(relaxation: Relaxation, moments: np.ndarray, count: int) -> Cuts:
     return cuts[np.cumsum(lengths[cuts].prod(1)) <= _MOST_TERMS]
 
 
-def _products(relaxation: Relaxation, moments: np.ndarray) -> tuple[Cuts, np.ndarray]:
+def _products(relaxation: LiftedRelaxation, moments: np.ndarray) -> tuple[Cuts, np.ndarray]:
     frame = relaxation.frame
     usable = np.flatnonzero(relaxation.usable_factors())[1:_MOST_FACTORS]
     factors = frame.factors[0][usable] * relaxation.is_live
@@ -38,7 +38,7 @@ def _products(relaxation: Relaxation, moments: np.ndarray) -> tuple[Cuts, np.nda
     return products(usable[a], usable[b]), violations[a, b]
 
 
-def _triangles(relaxation: Relaxation, moments: np.ndarray) -> tuple[Cuts, np.ndarray]:
+def _triangles(relaxation: LiftedRelaxation, moments: np.ndarray) -> tuple[Cuts, np.ndarray]:
     frame, size = relaxation.frame, relaxation.width - 1
     held = 1 + np.flatnonzero(relaxation.is_lifted[1:] & ~frame.is_open & frame.forms.is_curved)
     if len(held) < 3:

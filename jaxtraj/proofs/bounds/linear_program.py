@@ -3,7 +3,7 @@
 import numpy as np
 from scipy import sparse
 
-from jaxtraj.proofs.bounds.relaxation import Rows
+from jaxtraj.proofs.bounds.relaxation import MonomialRows
 from jaxtraj.relaxations import highs
 from jaxtraj.relaxations.rows import LinearRows
 
@@ -13,7 +13,7 @@ _ROOMY = 100.0  # A bound on a monomial of at most 1 in size. It never binds, an
 class LinearProgram:
     """The rows, and tangents below each square, in HiGHS. Each solve starts from the basis of the last."""
 
-    def __init__(self, rows: Rows) -> None:
+    def __init__(self, rows: MonomialRows) -> None:
         self._rows, self._highs = rows, highs.silent_highs({"presolve": "off", "solver": "simplex"})
         matrix = sparse.csr_array(sparse.vstack([rows.matrix, self._tangents()], format="csr"))
         self._upper, matrix = -matrix[:, :1].toarray()[:, 0], matrix[:, 1:]

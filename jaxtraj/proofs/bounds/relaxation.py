@@ -1,16 +1,15 @@
 """A node's constraints as linear rows in the monomials `s_i s_j`, scaled for a solver.
 
-Nothing here has to be exact: a solver only proposes multipliers, and `Region` works out what they prove.
+Nothing here has to be exact: a solver proposes multipliers, and `QuadraticRegion` works out what they prove.
 """
 
 import copy
-from typing import Any
 
 import numpy as np
 from scipy import sparse
 
 from jaxtraj.proofs.quadratic.forms import sums
-from jaxtraj.proofs.quadratic.frame import INDICES, Frame, Multipliers
+from jaxtraj.proofs.quadratic.frame import INDICES, Multipliers, UnitFrame
 
 Cuts = np.ndarray
 """One line each: `(k, -1, -1)` for row `k`, `(a, b, -1)` for a product, `(a, b, c)` for a triangle."""
@@ -19,7 +18,7 @@ NO_CUTS = np.zeros((0, 3), int)
 _NOISE = 1e-11  # A width or a change below this share of its size counts as none.
 
 
-def products(a: Any, b: Any) -> Cuts:
+def products(a: np.ndarray | int, b: np.ndarray) -> Cuts:
     """The cuts that multiply factors `a` and `b`."""
     a, b = (np.ravel(side) for side in np.broadcast_arrays(a, b))
     return np.column_stack([np.minimum(a, b), np.maximum(a, b), np.full(len(a), -1)]).astype(int)
@@ -30,7 +29,7 @@ def keys_of(cuts: Cuts) -> np.ndarray:
     return (cuts + 1) @ np.array([2**42, 2**21, 1])
 
 
-class Relaxation:
+class LiftedRelaxation:
     """The rows that a node's relaxation can state, and the variables that it *lifts* to a matrix `Z ≈ z zᵀ`.
 
     Variables too narrow to matter are left out. So is a row in which an open variable that is not lifted
@@ -41,7 +40,9 @@ class Relaxation:
         is_stated, is_dropped: Masks over the problem's rows. A row that is neither says nothing on this box.
     """
 
-    def __init__(self, frame: Frame, lifts_open: Any = None, lifts_linear: bool = False) -> None:
+    def __init__(
+        self, frame: UnitFrame, lifts_open: np.ndarray | bool | None = None, lifts_linear: bool = False
+    ) -> None:
         """`lifts_open` is a mask. By default it has the variables in which some row may be convex."""
         self.frame, forms = frame, frame.forms
         self.width = forms.size + 1
@@ -105,7 +106,7 @@ class Relaxation:
         cuts = np.vstack([self.basics(), cuts[is_usable[cuts].all(1)]])
         return cuts[np.unique(keys_of(cuts), return_index=True)[1]]
 
-    def state(self, cuts: Cuts) -> "Rows":
+    def state(self, cuts: Cuts) -> "MonomialRows":
         """The objective and the cuts, as rows."""
         kind = (cuts[:, 1:] >= 0).sum(1)
         places = [np.flatnonzero(kind == k) for k in range(3)]
@@ -125,7 +126,7 @@ class Relaxation:
         is_equality = np.zeros(len(cuts), bool)
         is_equality[places[0]] = self.frame.forms.is_equality[cuts[places[0], 0]]
         is_equality[places[1]] = self.frame.is_equation(*cuts[places[1], :2].T)
-        return Rows(self, cuts, is_equality, matrix, monomials)
+        return MonomialRows(self, cuts, is_equality, matrix, monomials)
 
     def _product_terms(self, lines: np.ndarray, a: np.ndarray, b: np.ndarray) -> list[np.ndarray]:
         factors = self.frame.factors[0] * self.is_live
@@ -146,7 +147,7 @@ class Relaxation:
         return [np.concatenate([pair.ravel(), one]) for pair, one in zip(pairs, ones)]
 
 
-class Rows:
+class MonomialRows:
     """Rows of unit length over the `monomials` (`i · width + j`, starting with 1), each `<= 0` or `== 0`.
 
     Attributes:
@@ -154,18 +155,23 @@ class Rows:
     """
 
     def __init__(
-        self, relaxation: Relaxation, cuts: Cuts, is_equality: np.ndarray, matrix: Any, monomials: np.ndarray
+        self,
+        relaxation: LiftedRelaxation,
+        cuts: Cuts,
+        is_equality: np.ndarray,
+        matrix: sparse.csr_array,
+        monomials: np.ndarray,
     ) -> None:
         self.relaxation, self.monomials = relaxation, monomials
         self.cuts, self.is_equality = cuts, is_equality
-        line = np.repeat(np.arange(matrix.shape[0]), np.diff(matrix.indptr))
-        lengths = np.sqrt(sums(line, (matrix.data * (matrix.indices > 0)) ** 2, matrix.shape[0]))
+        line = np.repeat(np.arange(len(cuts) + 1), np.diff(matrix.indptr))
+        lengths = np.sqrt(sums(line, (matrix.data * (matrix.indices > 0)) ** 2, len(cuts) + 1))
         lengths[lengths == 0] = 1
         matrix.data /= lengths[line]
         self.scale, self.lengths = float(lengths[0]), lengths[1:]
         self.objective, self.matrix = matrix[:1].toarray()[0], matrix[1:]
 
-    def with_cutoff(self) -> "Rows":
+    def with_cutoff(self) -> "MonomialRows":
         """These rows and `f <= cutoff`, if that can be stated."""
         frame = self.relaxation.frame
         if not (frame.has_row[0] and self.relaxation.is_stated[0]):

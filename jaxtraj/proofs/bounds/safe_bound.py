@@ -8,10 +8,10 @@ import numpy as np
 
 from jaxtraj.base.rounding import EPS
 from jaxtraj.proofs.bounds.intervals import least_of_parabola
-from jaxtraj.proofs.quadratic.frame import Frame
+from jaxtraj.proofs.quadratic.frame import UnitFrame
 
 
-def least(frame: Frame, matrix: np.ndarray, error: np.ndarray) -> float:
+def least(frame: UnitFrame, matrix: np.ndarray, error: np.ndarray) -> float:
     """A lower bound on `zᵀ M z` for `z = (1, s)` in the box, and any `M` within `error` of `matrix`."""
     with np.errstate(all="ignore"):
         bound = _term_by_term(frame, matrix, error)
@@ -25,7 +25,7 @@ def least(frame: Frame, matrix: np.ndarray, error: np.ndarray) -> float:
         return max(bound, _term_by_term(frame, matrix - roots @ roots.T, error + rounding))
 
 
-def _term_by_term(frame: Frame, matrix: np.ndarray, error: np.ndarray) -> float:
+def _term_by_term(frame: UnitFrame, matrix: np.ndarray, error: np.ndarray) -> float:
     if not np.isfinite(matrix + error).all():
         return -np.inf
     rounding, is_open = (len(matrix) + 8) * EPS, frame.is_open
@@ -46,7 +46,7 @@ def _term_by_term(frame: Frame, matrix: np.ndarray, error: np.ndarray) -> float:
     return float(terms.sum() - 2 * rounding * np.abs(terms).sum())
 
 
-def _squares(frame: Frame, matrix: np.ndarray, error: np.ndarray) -> np.ndarray:
+def _squares(frame: UnitFrame, matrix: np.ndarray, error: np.ndarray) -> np.ndarray:
     """`V`: first for the open variables, where the function must be strictly convex; then for the rest."""
     roots = np.zeros((len(matrix), 0))
     free = 1 + np.flatnonzero(frame.is_open & (matrix.diagonal()[1:] > 0))

@@ -4,7 +4,6 @@ import json
 import logging
 import os
 from pathlib import Path
-from typing import Any
 
 import jax
 import numpy as np
@@ -13,7 +12,8 @@ from jaxtraj.core.flat import Tolerances
 from jaxtraj.core.problem import Problem
 from jaxtraj.expressions.intervals.reading import box_of, contractor_of
 from jaxtraj.proofs.certificate import formats
-from jaxtraj.proofs.certificate.region import Region
+from jaxtraj.proofs.certificate.formats import JsonObject, ProofRound
+from jaxtraj.proofs.certificate.region import QuadraticRegion
 from jaxtraj.proofs.certificate.rules import Cover, Rules
 from jaxtraj.proofs.quadratic.extraction import extract, flattened
 from jaxtraj.proofs.quadratic.lattice import rounded_up
@@ -28,14 +28,14 @@ class Certificate:
     `certify` and `CanonicalDual` make one. Its `bound` is only a claim, until `verify` has checked it.
     """
 
-    def __init__(self, content: dict[str, Any]) -> None:
+    def __init__(self, content: JsonObject) -> None:
         self._content = content
 
     @classmethod
     def of(
         cls,
         problem: Problem,
-        rounds: list[dict[str, Any]],
+        rounds: list[ProofRound],
         nodes: int,
         bound: float,
         unit: float,
@@ -133,12 +133,12 @@ class Certificate:
             logging.getLogger("jaxtraj").warning("The certificate covers %s.", self.scope)
         return sign * min(bound, claim)
 
-    def to_dict(self) -> dict[str, Any]:
+    def to_dict(self) -> JsonObject:
         """The certificate as plain lists and dicts, which are strict JSON."""
         return formats.written(self._content)
 
     @classmethod
-    def from_dict(cls, data: Any) -> "Certificate":
+    def from_dict(cls, data: object) -> "Certificate":
         """The inverse of `to_dict`. Raises `ValueError` if the data is malformed or too large."""
         return cls(formats.read(data))
 
@@ -171,13 +171,13 @@ def _folded(problem: Problem) -> Problem:
     return Problem(fun, problem.x0, ineq=ineq, eq=eq, **kept)  # pyright: ignore
 
 
-def _outline(problem: Problem) -> dict[str, Any]:
+def _outline(problem: Problem) -> dict[str, int | bool]:
     shapes = problem.shapes
     sizes = {"variables": shapes.x.size, "inequalities": shapes.ineq.size, "equalities": shapes.eq.size}
     return sizes | {"maximize": problem.maximize}
 
 
-def _replay_rounds(problem: Problem, content: dict[str, Any], tolerances: Tolerances | None) -> float:
+def _replay_rounds(problem: Problem, content: JsonObject, tolerances: Tolerances | None) -> float:
     """What the `rounds` of formats 2 and 3 prove, on a graph of so many `nodes`."""
     flat, slack = problem.flatten(), content.get("slack", 0.0)
     if np.any(slack < 0) or np.shape(slack) not in ((), (flat.rows,)):
@@ -203,9 +203,9 @@ def _replay_rounds(problem: Problem, content: dict[str, Any], tolerances: Tolera
     return cover.proven()
 
 
-def _replay_tree(problem: Problem, content: dict[str, Any]) -> float:
+def _replay_tree(problem: Problem, content: JsonObject) -> float:
     """Format 1: a tree of regions, in preorder."""
-    waiting, bound = [Region.whole(extract(problem))], np.inf
+    waiting, bound = [QuadraticRegion.whole(extract(problem))], np.inf
     for node in content["nodes"]:
         if not waiting:
             raise ValueError("The certificate is malformed: it has nodes beyond the end of its tree.")

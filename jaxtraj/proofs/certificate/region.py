@@ -1,7 +1,7 @@
 """The rules of a proof on a quadratic problem. The search and `Certificate.verify` run this same code."""
 
 import dataclasses
-from typing import Any
+from typing import Any, TypedDict
 
 import numpy as np
 
@@ -9,17 +9,24 @@ from jaxtraj.base.rounding import EPS, down, up
 from jaxtraj.proofs.bounds.intervals import Propagator
 from jaxtraj.proofs.bounds.safe_bound import least
 from jaxtraj.proofs.quadratic.forms import Quadratic
-from jaxtraj.proofs.quadratic.frame import Frame, Multipliers, require_indices
+from jaxtraj.proofs.quadratic.frame import Multipliers, UnitFrame, require_indices
 
 Step = dict[str, Any]
-"""A "rule", and the arguments of the `Region` method of that name."""
+"""A "rule", and the arguments of the `QuadraticRegion` method of that name."""
 
 FAR = 1e5
 """The rule `ball` takes a side beyond this as open."""
 
 
+class Side(TypedDict):
+    """For the rule `tighten`: a side of the box, by the number of its factor, and what moves it."""
+
+    factor: int
+    multipliers: Multipliers
+
+
 @dataclasses.dataclass(frozen=True, eq=False)
-class Region:
+class QuadraticRegion:
     """What is proven of a node: its feasible points with `f <= cutoff` are in the box, and have `f >= bound`.
 
     Every rule keeps that true, whatever its arguments are. `steps` lists those that this node has applied,
@@ -36,7 +43,7 @@ class Region:
     source: Step | None = None
 
     @classmethod
-    def whole(cls, forms: Quadratic) -> "Region":
+    def whole(cls, forms: Quadratic) -> "QuadraticRegion":
         """The problem's own box."""
         return cls(forms, Propagator(forms), forms.lower, forms.upper).within(forms.lower, forms.upper)
 
@@ -50,19 +57,19 @@ class Region:
         """Which variables lack a bound."""
         return np.isinf(self.lower) | np.isinf(self.upper)
 
-    def frame(self) -> Frame:
+    def frame(self) -> UnitFrame:
         """The box in unit coordinates."""
-        return Frame(self.forms, self.lower, self.upper, self.cutoff)
+        return UnitFrame(self.forms, self.lower, self.upper, self.cutoff)
 
-    def frame_without_far_sides(self, variables: np.ndarray) -> Frame:
+    def frame_without_far_sides(self, variables: np.ndarray) -> UnitFrame:
         """The frame in which the sides of `variables` that lie far out are open."""
         listed = np.isin(np.arange(self.forms.size), variables)
         lower = np.where(listed & (self.lower < -FAR), -np.inf, self.lower)
-        return Frame(
+        return UnitFrame(
             self.forms, lower, np.where(listed & (self.upper > FAR), np.inf, self.upper), self.cutoff
         )
 
-    def after(self, rule: str, **arguments: Any) -> "Region":
+    def after(self, rule: str, **arguments: object) -> "QuadraticRegion":
         """The region after one more step. An empty one stays as it is."""
         if self.bound == np.inf:
             return self
@@ -74,14 +81,16 @@ class Region:
         """Its steps, without the cutoffs, and without the bounds that a later one has replaced."""
         return [step for step in self.steps if step is self.source or step["rule"] not in ("bound", "cutoff")]
 
-    def split(self, variable: int, at: float) -> tuple["Region", "Region"]:
+    def split(self, variable: int, at: float) -> tuple["QuadraticRegion", "QuadraticRegion"]:
         """The parts below and above `at`, which together cover this region."""
         require_indices(variable, 0, self.forms.size, "split")
         chosen, parent = np.arange(self.forms.size) == variable, dataclasses.replace(self, steps=())
         below = parent.within(-np.inf, np.where(chosen, at, np.inf))
         return below, parent.within(np.where(chosen, at, -np.inf), np.inf)
 
-    def within(self, lower: Any, upper: Any, bound: float = -np.inf) -> "Region":
+    def within(
+        self, lower: np.ndarray | float, upper: np.ndarray | float, bound: float = -np.inf
+    ) -> "QuadraticRegion":
         """The part in another box, on which `bound` is known to hold."""
         lower, upper = np.fmax(self.lower, lower), np.fmin(self.upper, upper)
         is_empty = np.any(lower > upper)
@@ -90,30 +99,30 @@ class Region:
             return dataclasses.replace(self, bound=np.inf)
         return dataclasses.replace(self, lower=lower, upper=upper, bound=max(self.bound, bound))
 
-    def _cutoff(self, value: float) -> "Region":
+    def _cutoff(self, value: float) -> "QuadraticRegion":
         return dataclasses.replace(self, cutoff=min(self.cutoff, value))
 
-    def _propagate(self) -> "Region":
+    def _propagate(self) -> "QuadraticRegion":
         return self.within(*self.propagator.round(self.lower, self.upper, self.cutoff))
 
-    def _widen(self) -> "Region":
+    def _widen(self) -> "QuadraticRegion":
         """Go back to the problem's own sides, where it has them."""
         lower, upper = self.forms.snapped(self.forms.lower, self.forms.upper)
         lower = np.where(np.isinf(lower), self.lower, np.minimum(lower, self.lower))
         upper = np.where(np.isinf(upper), self.upper, np.maximum(upper, self.upper))
         return dataclasses.replace(self, lower=lower, upper=upper)
 
-    def _bound(self, multipliers: Multipliers) -> "Region":
+    def _bound(self, multipliers: Multipliers) -> "QuadraticRegion":
         frame = self.frame()
         bound = least(frame, *frame.combination(multipliers, objective=1.0))
         return dataclasses.replace(self, bound=max(self.bound, bound))
 
-    def _empty(self, multipliers: Multipliers) -> "Region":
+    def _empty(self, multipliers: Multipliers) -> "QuadraticRegion":
         frame = self.frame()
         is_empty = least(frame, *frame.combination(multipliers)) > 0
         return dataclasses.replace(self, bound=np.inf) if is_empty else self
 
-    def _ball(self, variables: np.ndarray, multipliers: Multipliers) -> "Region":
+    def _ball(self, variables: np.ndarray, multipliers: Multipliers) -> "QuadraticRegion":
         """Bound the sum of the squares of some variables, and so each of them."""
         require_indices(variables, 0, self.forms.size, "variables")
         frame = self.frame_without_far_sides(variables)
@@ -124,7 +133,7 @@ class Region:
         limit = np.where(listed, up(np.sqrt(max(-bound, 0))), np.inf)
         return self._within_frame(frame, -limit, limit)
 
-    def _tighten(self, sides: list[dict[str, Any]]) -> "Region":
+    def _tighten(self, sides: list[Side]) -> "QuadraticRegion":
         """Bound `s_i` or `-s_i` from below, for each side.
 
         Rounding leaves a small slope on the other open variables, so each side gives
@@ -144,13 +153,15 @@ class Region:
         np.maximum.at(limits, factors - 1, down(offsets - leaks * np.where(leaks == 0, 0, radius)))
         return self._within_frame(frame, limits[:size], -limits[size:])
 
-    def _within_frame(self, frame: Frame, lower: np.ndarray, upper: np.ndarray) -> "Region":
+    def _within_frame(self, frame: UnitFrame, lower: np.ndarray, upper: np.ndarray) -> "QuadraticRegion":
         with np.errstate(invalid="ignore"):  # A fixed variable has no width, and then NaN says nothing.
             lower, upper = down(frame.half * lower), up(frame.half * upper)
             return self.within(down(frame.centre + lower), up(frame.centre + upper))
 
 
-def _side(frame: Frame, enclosed: np.ndarray, factor: int, multipliers: Multipliers) -> tuple[float, float]:
+def _side(
+    frame: UnitFrame, enclosed: np.ndarray, factor: int, multipliers: Multipliers
+) -> tuple[float, float]:
     """The offset and the leak of one side."""
     matrix, error = frame.combination(multipliers)
     index, sign = frame.side(factor)

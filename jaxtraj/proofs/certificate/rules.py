@@ -16,7 +16,7 @@ from jaxtraj.core.flat import Tolerances
 from jaxtraj.core.problem import Problem
 from jaxtraj.expressions.intervals.arithmetic import ZERO, Interval, below, sum_error
 from jaxtraj.expressions.intervals.contractor import Contractor, is_empty
-from jaxtraj.proofs.certificate.region import Region, Step
+from jaxtraj.proofs.certificate.region import QuadraticRegion, Step
 from jaxtraj.proofs.quadratic.extraction import extract
 from jaxtraj.proofs.quadratic.forms import sums
 from jaxtraj.proofs.quadratic.frame import require_indices
@@ -26,7 +26,7 @@ from jaxtraj.verdict.judge import is_feasible
 MOST_RANGES = 2**23
 """Nodes times boxes, in one round or step."""
 MOST_STORE_BYTES = 2**29
-"""Of the boxes that wait."""
+"""The most memory that the boxes which wait to be processed may take."""
 
 _BOX_OVERHEAD_BYTES = 400
 
@@ -39,7 +39,7 @@ class Rules:
         problem: Problem,
         contractor: Contractor,
         tolerances: Tolerances | None,
-        whole: Region | None = None,
+        whole: QuadraticRegion | None = None,
     ) -> None:
         """A point is feasible within the `tolerances`. With None, as in format 2, its rows hold exactly."""
         self.problem, self.contractor, self._tolerances, self._whole = problem, contractor, tolerances, whole
@@ -48,7 +48,7 @@ class Rules:
         self.definitions, self.constants = inequalities.definitions(contractor)
         self.objective, self.cutoff = int(contractor.outputs[0]), np.inf
 
-    def apply(self, z: Interval, rule: str, lanes: np.ndarray, **arguments: Any) -> None:
+    def apply(self, z: Interval, rule: str, lanes: np.ndarray, **arguments: object) -> None:
         """Narrow the listed boxes. One that is listed twice gets what both copies get."""
         require_indices(lanes, 0, z.low.shape[1], "lanes")
         _require(0 < len(lanes) * self.contractor.count <= MOST_RANGES)
@@ -122,7 +122,7 @@ class Rules:
         z[0, (box.low == box.high).all(0) & ~passes] = Interval(np.inf, -np.inf)
 
     def by_quadratic(self, z: Interval, steps: list[Step]) -> None:
-        """Steps of a `Region`, on one box."""
+        """Steps of a `QuadraticRegion`, on one box."""
         _require(z.low.shape[1] == 1 and all(step["rule"] != "cutoff" for step in steps))
         # A region takes a variable of two values to the nearer one, which the other nodes do not follow.
         _require(self._tolerances is None or not self.contractor.outputs[1:].size)
@@ -134,9 +134,9 @@ class Rules:
         if region.bound == np.inf:
             z[0] = Interval(np.inf, -np.inf)
 
-    def region(self, box: Interval) -> Region:
+    def region(self, box: Interval) -> QuadraticRegion:
         """One box of a quadratic problem."""
-        self._whole = whole = self._whole or Region.whole(extract(self.problem, self._tolerances))
+        self._whole = whole = self._whole or QuadraticRegion.whole(extract(self.problem, self._tolerances))
         x, origin = box[: self.contractor.size], whole.forms.origin
         x = x.where(origin == 0, x - Interval.of(origin))
         return dataclasses.replace(
@@ -191,7 +191,7 @@ class Cover:
         return float(min(self.rules.cutoff, self.settled, min(waiting, default=np.inf)))
 
 
-def _require(condition: Any) -> None:
+def _require(condition: bool | np.bool_) -> None:
     if not condition:
         raise ValueError(
             "The certificate does not fit this problem: its lists do not agree, or are too long."

@@ -1,7 +1,7 @@
 """The canonical dual of a quadratic problem."""
 
 import dataclasses
-from typing import Any, ClassVar
+from typing import ClassVar
 
 import jax
 import numpy as np
@@ -19,18 +19,18 @@ from jaxtraj.engine.control import current_watch
 from jaxtraj.engine.descend import descend
 from jaxtraj.local.interior_flow import InteriorFlow
 from jaxtraj.proofs import conclusion
-from jaxtraj.proofs.bounds.relaxation import Relaxation
-from jaxtraj.proofs.certificate.region import Region
+from jaxtraj.proofs.bounds.relaxation import LiftedRelaxation
+from jaxtraj.proofs.certificate.region import QuadraticRegion
 from jaxtraj.proofs.dual.program import DualProgram
 from jaxtraj.proofs.dual.recovery import Recovery, recover
 from jaxtraj.proofs.gap import Gap
 from jaxtraj.proofs.quadratic.extraction import extract
-from jaxtraj.proofs.quadratic.points import Points
+from jaxtraj.proofs.quadratic.points import Polisher
 from jaxtraj.proofs.tree import tightening
 
 _MOST_STARTS = 10  # `x0`, the best point, and four from each of two duals.
 _NEARLY_FEASIBLE = 1e-5  # Recovered points that miss the rows by less are ranked by their values.
-_AS_GOOD = 0.01  # Of the gap.
+_AS_GOOD = 0.01  # Values that differ by less than this fraction of the gap count as equal.
 _WAYS = {
     Recovery.inverse: "`x` comes from G⁻¹F.",
     Recovery.kkt: "G is singular or nearly so, and `x` comes from the KKT conditions.",
@@ -75,7 +75,7 @@ class CanonicalDual(HostMethod):
         """Solve the dual, recover points and polish them."""
         forms = extract(problem, flat.tolerances)
         gap = Gap(with_scales(jax.device_get(flat)), self.gap, forms, None)
-        points = Points(forms, float(flat.tolerances.feasibility))
+        points = Polisher(forms, float(flat.tolerances.feasibility))
         with np.errstate(all="ignore"):
             dual = _Dual(points, gap)
             way, starts = self._recover(dual, conclusion.generator_of(key))
@@ -147,15 +147,15 @@ class CanonicalDual(HostMethod):
         # Always the same number of starts, so that other data does not compile again.
         x = np.resize(starts, (_MOST_STARTS, forms.size)) + forms.origin
         x, is_used = x.astype(flat.dtype), np.arange(_MOST_STARTS) < len(starts)
-        fixed = tuple(np.where(flat.is_integer, x, side) for side in (flat.lower, flat.upper))
-        bounds: Any = fixed if flat.integers else None
+        fixed = np.where(flat.is_integer, x, flat.lower), np.where(flat.is_integer, x, flat.upper)
+        bounds = fixed if flat.integers else None
         runs = descend(self.local, flat.replace(integers=()), x, active=is_used, bounds=bounds)
         for end in np.asarray(runs.x, float)[np.asarray(runs.feasible)]:
             points.offer(end - forms.origin)
         return runs if points.x is None or _is_as_good(runs, points, dual.gap) else None
 
 
-def _is_as_good(runs: FlatRuns, points: Points, gap: Gap) -> bool:
+def _is_as_good(runs: FlatRuns, points: Polisher, gap: Gap) -> bool:
     """Whether some run has converged to the best value, or has shown that there is none."""
     status, values = np.asarray(runs.status), np.asarray(runs.fun, float)
     best = values[status == Status.converged].min(initial=np.inf)
@@ -166,16 +166,16 @@ def _is_as_good(runs: FlatRuns, points: Points, gap: Gap) -> bool:
 class _Dual:
     """The solved dual of the problem's own box, with open sides derived, and the bound that it proves."""
 
-    def __init__(self, points: Points, gap: Gap, narrows: bool = False) -> None:
+    def __init__(self, points: Polisher, gap: Gap, narrows: bool = False) -> None:
         """If it `narrows`, the box is what the rows and the best value leave of the problem's own."""
         self.points, self.gap, self.iterations = points, gap, 0
         self.estimate = -np.inf  # SCS's value, which is no bound.
-        region = Region.whole(points.forms)
+        region = QuadraticRegion.whole(points.forms)
         if region.is_open.any() or narrows:
             region = region.after("cutoff", value=points.value) if points.x is not None else region
             region = tightening.closed(region)
             region = region if narrows else region.after("widen")
-        relaxation = Relaxation(region.frame(), lifts_linear=True)
+        relaxation = LiftedRelaxation(region.frame(), lifts_linear=True)
         points.rescale(region.lower, region.upper)
         self.rows = relaxation.state(relaxation.with_basics())
         self.variables: np.ndarray | None = None

@@ -8,7 +8,7 @@ from scipy import sparse
 from scipy.sparse.csgraph import connected_components
 
 from jaxtraj.proofs.bounds.conic import heed_interrupt, limits
-from jaxtraj.proofs.bounds.relaxation import Rows
+from jaxtraj.proofs.bounds.relaxation import MonomialRows
 
 _MOST_ITERATIONS = 20_000
 
@@ -20,7 +20,7 @@ class DualProgram:
     block of one variable is then a second-order cone. Here `G` and `F` are the paper's `G / 2` and `-F / 2`.
     """
 
-    def __init__(self, rows: Rows, objective: np.ndarray, ceiling: float | None = None) -> None:
+    def __init__(self, rows: MonomialRows, objective: np.ndarray, ceiling: float | None = None) -> None:
         import cvxpy
 
         width = rows.relaxation.width
@@ -35,13 +35,13 @@ class DualProgram:
         ).tocsr()
         offsets = np.append(halved * objective, 0)
 
-        def entries(places: np.ndarray) -> Any:
+        def entries(places: np.ndarray) -> cvxpy.Expression:
             return slopes[places] @ dual + offsets[places]
 
         _, block = connected_components(place[1:, 1:] < len(i), directed=False)
         sizes, is_live = np.bincount(block), rows.relaxation.is_live[1:]
         value = entries(np.zeros(1, int))[0]
-        constraints: list[Any] = [dual[np.flatnonzero(np.append(~rows.is_equality, True))] >= 0]
+        constraints: list[cvxpy.Constraint] = [dual[np.flatnonzero(np.append(~rows.is_equality, True))] >= 0]
         if (alone := 1 + np.flatnonzero((sizes[block] == 1) & is_live)).size:
             g, square, slope = (
                 cvxpy.Variable(alone.size),

@@ -4,8 +4,8 @@ import enum
 
 import numpy as np
 
-from jaxtraj.proofs.bounds.relaxation import Rows
-from jaxtraj.proofs.quadratic.points import Points
+from jaxtraj.proofs.bounds.relaxation import MonomialRows
+from jaxtraj.proofs.quadratic.points import Polisher
 
 # In unit coordinates, with an objective of unit length. SCS leaves noise of about a hundredth of this.
 _LEAST_EIGENVALUE = 1e-4
@@ -29,7 +29,7 @@ class Recovery(enum.IntEnum):
 
 
 def recover(
-    points: Points, rows: Rows, objective: np.ndarray, dual: np.ndarray
+    points: Polisher, rows: MonomialRows, objective: np.ndarray, dual: np.ndarray
 ) -> tuple[Recovery, list[np.ndarray]]:
     """`G⁻¹F` if `G` allows it. Otherwise points from the KKT conditions, and a solution of `G x = F`."""
     relaxation, frame, forms = rows.relaxation, rows.relaxation.frame, points.forms
@@ -51,7 +51,7 @@ def recover(
 
 
 def _by_complementarity(
-    points: Points, x: np.ndarray, is_active: np.ndarray, is_held: np.ndarray
+    points: Polisher, x: np.ndarray, is_active: np.ndarray, is_held: np.ndarray
 ) -> list[np.ndarray]:
     """Points at which the active rows are zero, and the held variables are at a bound.
 

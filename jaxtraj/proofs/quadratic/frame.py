@@ -3,20 +3,19 @@
 import functools
 from collections.abc import Iterator
 from fractions import Fraction
-from typing import Any
 
 import numpy as np
 
 from jaxtraj.base.rounding import EPS, REACH, up, usable
 from jaxtraj.proofs.quadratic.forms import Quadratic, sums
 
-Multipliers = dict[str, Any]
+Multipliers = dict[str, np.ndarray]
 """Arrays named "rows", "products" and "triangles". Each line has 1, 2 or 3 indices, and then a multiplier."""
 
 INDICES = {"rows": 1, "products": 2, "triangles": 3}
 
 
-class Frame:
+class UnitFrame:
     """Coordinates `s`, with `x = centre + half · s`, in which each finite side of a box is at -1 or 1.
 
     Products are made of numbered *factors*, affine functions of `s`. With `n` variables, factor 0 is 1,
@@ -58,9 +57,9 @@ class Frame:
             errors[0, 0] += 2 * EPS * abs(self.cutoff)
         return np.vstack([sides, rows]), np.vstack([np.zeros_like(sides), errors])
 
-    def side(self, factor: Any) -> tuple[Any, Any]:
+    def side(self, factor: np.ndarray | int) -> tuple[np.ndarray, np.ndarray]:
         """For a factor `1 ± s_i`, the index `i` (from 1) and the sign."""
-        return (factor - 1) % self.forms.size + 1, np.where(factor > self.forms.size, -1, 1)
+        return np.subtract(factor, 1) % self.forms.size + 1, np.where(factor > self.forms.size, -1, 1)
 
     def is_equation(self, a: np.ndarray, b: np.ndarray) -> np.ndarray:
         """Whether the product of two factors is zero at every feasible point."""
@@ -95,7 +94,9 @@ class Frame:
         self._subtract_triangles(multipliers, matrix, error, rounding)
         return (matrix + matrix.T) / 2, (error + error.T) * (0.5 + rounding)
 
-    def _cancelled(self, rows: list[Any], y: list[Any], matrix: Any, error: Any) -> Iterator[int]:
+    def _cancelled(
+        self, rows: list[int], y: list[float], matrix: np.ndarray, error: np.ndarray
+    ) -> Iterator[int]:
         """The open variables whose slope is exactly zero. An error in that slope would leave no bound."""
         forms = self.forms
         for index in 1 + np.flatnonzero(self.is_open & (np.abs(matrix[0]) < error[0])[1:]):
@@ -105,7 +106,9 @@ class Frame:
             if is_exact and sum(Fraction(a) * Fraction(b) for a, b in zip(values, y)) == 0:
                 yield int(index)
 
-    def _subtract_products(self, multipliers: Multipliers, matrix: Any, error: Any, rounding: float) -> None:
+    def _subtract_products(
+        self, multipliers: Multipliers, matrix: np.ndarray, error: np.ndarray, rounding: float
+    ) -> None:
         (a, b), y = _columns(multipliers, "products", len(self.is_affine))
         is_equation = self.is_equation(a, b)
         holds = (
@@ -120,7 +123,9 @@ class Frame:
             matrix -= (factors[a].T * y) @ factors[b]
             error += (errors[a].T * np.abs(y) + rounding * left) @ right + left @ errors[b]
 
-    def _subtract_triangles(self, multipliers: Multipliers, matrix: Any, error: Any, rounding: float) -> None:
+    def _subtract_triangles(
+        self, multipliers: Multipliers, matrix: np.ndarray, error: np.ndarray, rounding: float
+    ) -> None:
         """`1 + t_a t_b + t_b t_c + t_c t_a >= 0` for any three numbers `t = ±s_i` between -1 and 1."""
         corners, y = _columns(multipliers, "triangles", 2 * self.forms.size + 1)
         index, sign = self.side(corners)
@@ -139,7 +144,7 @@ def transform(centre: np.ndarray, half: np.ndarray) -> np.ndarray:
     return matrix
 
 
-def require_indices(indices: Any, start: int, stop: int, what: str) -> None:
+def require_indices(indices: np.ndarray | int, start: int, stop: int, what: str) -> None:
     """Refuse a certificate that names something which the problem does not have."""
     if np.any((np.asarray(indices) < start) | (np.asarray(indices) >= stop)):
         raise ValueError(f"The certificate does not fit this problem: an index in `{what}` is out of range.")
@@ -151,5 +156,5 @@ def _columns(multipliers: Multipliers, kind: str, count: int) -> tuple[np.ndarra
     return lines[:, :-1].T.astype(int), lines[:, -1]
 
 
-def _usable(y: np.ndarray, holds: Any, is_equation: Any) -> np.ndarray:
+def _usable(y: np.ndarray, holds: np.ndarray, is_equation: np.ndarray | bool) -> np.ndarray:
     return np.where(holds & ((y > 0) | is_equation), usable(y), 0)

@@ -6,7 +6,7 @@ from jaxtraj.base.rounding import EPS
 from jaxtraj.proofs.quadratic.forms import Quadratic
 from jaxtraj.proofs.quadratic.frame import transform
 
-_MOST_BLUR = 0.1  # Of a unit that is of use.
+_MOST_BLUR = 0.1  # A unit is of use only if values lie within this fraction of it from its multiples.
 
 
 def find_unit(forms: Quadratic) -> float:

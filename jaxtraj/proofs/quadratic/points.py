@@ -11,7 +11,7 @@ from jaxtraj.proofs.quadratic.forms import Quadratic
 _NEWTON_STEPS, _SWEEPS = 12, 50
 
 
-class Points:
+class Polisher:
     """Polishes points of one problem, and keeps the best that is feasible.
 
     Attributes:

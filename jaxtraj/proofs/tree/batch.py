@@ -1,4 +1,4 @@
-"""The boxes that one round of the tree works on, and what a part of the tree is."""
+"""The boxes that one round of the tree works on, and the interface of a bounding method."""
 
 import abc
 from typing import Any
@@ -8,28 +8,29 @@ import numpy as np
 from jaxtraj.expressions.intervals.arithmetic import Interval
 from jaxtraj.expressions.intervals.contractor import Contractor
 from jaxtraj.expressions.intervals.layers import Sums
+from jaxtraj.proofs.certificate.region import Step
 from jaxtraj.proofs.certificate.rules import Cover
 
 LEAST_SHARE = 0.2
-"""Of a continuous range, that each part of a split gets."""
+"""Each child of a split gets at least this fraction of a continuous range."""
 FOLLOWERS_SHARE = 0.2
-"""Of the reasons to split a variable, that count if its range follows from the others'."""
+"""The factor on the branching score of a variable whose range follows from the others'."""
 
 FARTHEST = 1e12
 """An open variable that has been split this far out is given up."""
-_NARROWEST = 1e-11  # Of a range that can still be split, relative to its size.
+_NARROWEST = 1e-11  # A range narrower than this fraction of its size is not split.
 _OPEN_REACH = 10  # An open side is split at this many times the closed one.
-_SECONDS_A_LAYER, _SECONDS_A_RANGE = 2e-4, 1.5e-7  # Of one pass over a batch.
+_SECONDS_A_LAYER, _SECONDS_A_RANGE = 2e-4, 1.5e-7  # The estimated cost of one pass over a batch.
 # The most passes of a contraction, and the share of a width that one must gain for another to follow.
 _AT_THE_ROOT, _BELOW_THE_ROOT = (20, 0.03), (3, 0.3)
 
 
-class Batch:
+class BoxBatch:
     """A box is a *lane*: a column of `z`.
 
     Attributes:
         target: The bound at which a box is done with.
-        notes: For each lane, what a part left there on the parent box, such as a warm start.
+        notes: For each lane, what a method left on the parent box, such as a warm start.
         nodes, places: Where to split each lane. A node of -1 says that no split can help.
         points: Promising points, as rows.
         work: An estimate of the seconds spent. It comes from counts, so that each run makes the same proof.
@@ -38,7 +39,7 @@ class Batch:
     def __init__(self, cover: Cover, z: Interval, target: float, notes: list[Any]) -> None:
         self.cover, self.z, self.target, self.notes = cover, z, target, notes
         self.contractor, self.is_root = cover.rules.contractor, cover.made == 1
-        self.steps: list[dict[str, Any]] = []
+        self.steps: list[Step] = []
         self.nodes, self.places = np.full(len(notes), -1), np.zeros(len(notes))
         self.points = np.zeros((0, self.contractor.size))
         self.work = 0.0
@@ -48,7 +49,7 @@ class Batch:
         is_live = self.cover.bounds(self.z) < self.target
         return np.flatnonzero(is_live) if lanes is None else lanes[is_live[lanes]]
 
-    def apply(self, rule: str, lanes: np.ndarray, **arguments: Any) -> None:
+    def apply(self, rule: str, lanes: np.ndarray, **arguments: object) -> None:
         """Apply a rule, and write it down for the certificate."""
         if lanes.size:
             self.steps.append({"rule": rule, "lanes": lanes.astype(np.int32), **arguments})
@@ -112,21 +113,21 @@ def shrinkage(before: Interval, after: Interval) -> np.ndarray:
     return np.where(is_closed, 1, share).max(0)
 
 
-class Part(abc.ABC):
-    """One way to narrow boxes. A tree runs its parts in order, and the last says where to split."""
+class BoundingMethod(abc.ABC):
+    """One way to narrow boxes. A tree runs its methods in order, and the last says where to split."""
 
     lanes = 4096
     """The most boxes that it wants at once."""
 
     @abc.abstractmethod
-    def visit(self, batch: Batch) -> None:
+    def visit(self, batch: BoxBatch) -> None:
         """Work on the live lanes."""
 
 
-class Contraction(Part):
+class Contraction(BoundingMethod):
     """Forward and backward passes, while they pay."""
 
-    def visit(self, batch: Batch) -> None:
+    def visit(self, batch: BoxBatch) -> None:
         """Contract each lane until it shrinks too little."""
         lanes = batch.live()
         passes, least_gain = _AT_THE_ROOT if batch.is_root else _BELOW_THE_ROOT

@@ -3,15 +3,17 @@
 import numpy as np
 
 from jaxtraj.proofs.bounds.conic import Relaxed
-from jaxtraj.proofs.bounds.relaxation import Rows
-from jaxtraj.proofs.certificate.region import Region
+from jaxtraj.proofs.bounds.relaxation import MonomialRows
+from jaxtraj.proofs.certificate.region import QuadraticRegion
 from jaxtraj.proofs.quadratic.forms import sums
 from jaxtraj.proofs.tree.batch import FARTHEST, LEAST_SHARE
 
 _OPEN_REACH = 100  # An open side is split at this many times the closed one.
 
 
-def choose_split(region: Region, root: Region, rows: Rows, relaxed: Relaxed) -> tuple[int, float] | None:
+def choose_split(
+    region: QuadraticRegion, root: QuadraticRegion, rows: MonomialRows, relaxed: Relaxed
+) -> tuple[int, float] | None:
     """The variable and the place, or None if no split can help."""
     forms, frame = region.forms, rows.relaxation.frame
     moments = np.eye(forms.size + 1) if relaxed.moments is None else relaxed.moments
@@ -44,7 +46,7 @@ def choose_split(region: Region, root: Region, rows: Rows, relaxed: Relaxed) -> 
     return index, float(at)
 
 
-def _errors(rows: Rows, relaxed: Relaxed, moments: np.ndarray) -> np.ndarray:
+def _errors(rows: MonomialRows, relaxed: Relaxed, moments: np.ndarray) -> np.ndarray:
     """For each variable, `|Z - z zᵀ|` weighted by its products in the objective and the binding rows."""
     relaxation, frame = rows.relaxation, rows.relaxation.frame
     forms, z, is_row = frame.forms, moments[0], rows.cuts[:, 1] < 0
@@ -61,9 +63,9 @@ def _errors(rows: Rows, relaxed: Relaxed, moments: np.ndarray) -> np.ndarray:
     values = forms.values(x)
     excess = np.where(forms.is_equality, np.abs(values), values) / forms.magnitudes(np.maximum(np.abs(x), 1))
     excess[0] = 1
-    blame = np.where(relaxation.is_dropped & (excess > 1e-6), excess, 0)[forms.row] * (forms.i > 0)
-    blame = (sums(forms.i, blame, len(z)) + sums(forms.j, blame, len(z)))[1:]
-    return errors + 1e6 * blame * frame.is_open
+    violation = np.where(relaxation.is_dropped & (excess > 1e-6), excess, 0)[forms.row] * (forms.i > 0)
+    violation = (sums(forms.i, violation, len(z)) + sums(forms.j, violation, len(z)))[1:]
+    return errors + 1e6 * violation * frame.is_open
 
 
 def _place(lower: float, upper: float, x: float, is_discrete: bool) -> float:

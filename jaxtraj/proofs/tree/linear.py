@@ -10,7 +10,7 @@ from jaxtraj.engine.control import current_watch
 from jaxtraj.expressions.intervals.arithmetic import Interval
 from jaxtraj.proofs.certificate.rules import MOST_RANGES, Rules
 from jaxtraj.proofs.finder import Finder
-from jaxtraj.proofs.tree.batch import Batch, Contraction, Part, shrinkage
+from jaxtraj.proofs.tree.batch import BoundingMethod, BoxBatch, Contraction, shrinkage
 from jaxtraj.proofs.tree.outer import GIVEN_PLACES, CutPattern, ScaledPrograms
 from jaxtraj.proofs.tree.splitting import Split, Splitter
 
@@ -26,7 +26,7 @@ _SECONDS_A_SOLVE, _SECONDS_A_ROW, _SECONDS_A_PIVOT = 2e-4, 1.5e-6, 1.5e-5
 
 
 @dataclasses.dataclass
-class _Note:
+class _WarmStart:
     """What a box leaves to its parts: the places of its tangents, HiGHS's basis, and its split."""
 
     places: np.ndarray
@@ -34,7 +34,7 @@ class _Note:
     split: Split | None = None
 
 
-class Linear(Part):
+class Linear(BoundingMethod):
     """Tangents, secants and McCormick's planes around every node, solved by HiGHS."""
 
     lanes = 64
@@ -44,12 +44,12 @@ class Linear(Part):
         self.finder, self.counts = finder, counts
         self.objective, self.splitter = rules.objective, Splitter(rules.contractor)
 
-    def visit(self, batch: Batch) -> None:
+    def visit(self, batch: BoxBatch) -> None:
         """Solve each lane's relaxation, and at the root do so in rounds."""
         lanes, size = batch.live(), self.contractor.size
         if not lanes.size or not self.pattern.nodes.size:
             return
-        fresh = _Note(np.full((len(self.pattern.builder.curve_arguments), GIVEN_PLACES), np.nan))
+        fresh = _WarmStart(np.full((len(self.pattern.builder.curve_arguments), GIVEN_PLACES), np.nan))
         for lane in lanes:
             parent = batch.notes[lane] or fresh
             batch.notes[lane] = dataclasses.replace(parent, places=parent.places.copy())
@@ -76,7 +76,7 @@ class Linear(Part):
             ):
                 batch.notes[lane].split = split
 
-    def _solve(self, batch: Batch, lanes: np.ndarray, points: np.ndarray, prices: np.ndarray) -> None:
+    def _solve(self, batch: BoxBatch, lanes: np.ndarray, points: np.ndarray, prices: np.ndarray) -> None:
         """One program a lane, and at the root one more for each side of each curved variable and sum."""
         pattern, notes = self.pattern, [batch.notes[lane] for lane in lanes]
         given = np.stack([note.places for note in notes])

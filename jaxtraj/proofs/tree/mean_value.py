@@ -4,14 +4,14 @@ import numpy as np
 
 from jaxtraj.expressions.intervals.arithmetic import Interval
 from jaxtraj.expressions.intervals.contractor import Contractor
-from jaxtraj.proofs.tree.batch import FOLLOWERS_SHARE, Batch, Part, followers, widths
+from jaxtraj.proofs.tree.batch import FOLLOWERS_SHARE, BoundingMethod, BoxBatch, followers, widths
 from jaxtraj.relaxations.inequalities import slopes_of
 
 _SWEEPS = 12
 _NUMBERS_AT_ONCE = 150_000  # In one array of slopes, so that it stays near the cache.
 
 
-class MeanValue(Part):
+class MeanValue(BoundingMethod):
     """Finds weights on the rows whose sum refutes each box, and splits the variable of the largest smear."""
 
     def __init__(self, contractor: Contractor) -> None:
@@ -20,7 +20,7 @@ class MeanValue(Part):
         self._favour = np.ones((contractor.size, 1))
         self._favour[followers(contractor)[0]] = FOLLOWERS_SHARE
 
-    def visit(self, batch: Batch) -> None:
+    def visit(self, batch: BoxBatch) -> None:
         """Impose one mean-value form on each lane."""
         contractor, lanes = batch.contractor, batch.live()
         if not lanes.size:

@@ -22,7 +22,7 @@ _CURVE_CUTS = GIVEN_PLACES + 4
 _CONVEX = np.append(np.zeros(_CURVE_CUTS - 1, int), SECANT | ABOVE)  # Tangents below, and a secant above.
 # For a curve that bends both ways: the variants, and which of the usual places each takes.
 _MIXED, _MIXED_PLACES = np.array([SECANT, SECANT | ABOVE, 0, ABOVE, 0, ABOVE, 0]), [6, 6, 2, 2, 5, 5, 3]
-_FAR = 1e7  # In scaled units, beyond which a side counts as open.
+_FAR = 1e7  # A scaled bound beyond this counts as infinite.
 # A wrong sign of 1e-16 in the reduced cost of an open variable would spoil the bound, so its cost is tilted.
 _TILT, _RAY_LENGTH = 1e-8, 1e5
 _OPTIONS = {"presolve": "off", "solver": "simplex", "simplex_scale_strategy": 0}
@@ -40,10 +40,8 @@ class CutPattern:
     def __init__(self, contractor: Contractor) -> None:
         self.builder = builder = RelaxationBuilder(contractor)
         self.objective, self.highs = int(contractor.outputs[0]), silent_highs(_OPTIONS)
-        self._others, self._equations = (
-            np.union1d(builder.products, builder.choices),
-            builder.equations(builder.sums),
-        )
+        self._others = np.union1d(builder.products, builder.choices)
+        self._equations = builder.equations(builder.sums)
         self._cut_nodes = np.append(np.repeat(builder.curves, _CURVE_CUTS), np.repeat(self._others, 4))
         self.nodes = np.append(builder.sums, self._cut_nodes)
         self._has_domain = np.array(

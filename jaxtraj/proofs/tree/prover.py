@@ -15,7 +15,7 @@ from jaxtraj.engine.control import current_watch
 from jaxtraj.expressions.intervals.arithmetic import Interval
 from jaxtraj.expressions.intervals.contractor import Contractor
 from jaxtraj.expressions.intervals.reading import box_of, contractor_of
-from jaxtraj.proofs.certificate.region import Region
+from jaxtraj.proofs.certificate.region import QuadraticRegion
 from jaxtraj.proofs.certificate.rules import Rules
 from jaxtraj.proofs.conclusion import Proof
 from jaxtraj.proofs.finder import Finder
@@ -23,7 +23,7 @@ from jaxtraj.proofs.gap import Gap
 from jaxtraj.proofs.quadratic.extraction import extract, flattened
 from jaxtraj.proofs.quadratic.forms import Quadratic
 from jaxtraj.proofs.quadratic.lattice import rounded_up
-from jaxtraj.proofs.tree.batch import Contraction, Part, widths
+from jaxtraj.proofs.tree.batch import BoundingMethod, Contraction, widths
 from jaxtraj.proofs.tree.linear import Linear
 from jaxtraj.proofs.tree.mean_value import MeanValue
 from jaxtraj.proofs.tree.search import Tree
@@ -33,16 +33,15 @@ from jaxtraj.proofs.tree.semidefinite import Convex, Semidefinite
 _MOST_PRODUCTS, _MOST_QUADRATIC_TERMS = 600, 20_000
 _MOST_SLOPES = 300_000
 _STARTS = 64
-_MOST_PLANTINGS = 6  # An objective that falls without end would give a reason for ever more.
+_MOST_RESTARTS = 6  # A better value starts new trees, and an unbounded objective would do so for ever.
 
 # In estimated seconds of work.
-_HEAD_START = 0.25  # Of the first tree, which proves most small problems alone.
+_HEAD_START = 0.25  # The first tree works alone for this long, which proves most small problems.
 _LEADERS_SHARE = 4  # The tree with the best bound gets this many times the work of another.
-_SEARCH_SHARE = 0.15  # Of the trees' work, for local searches.
-_URGENCY = 3  # Searches come this many times as often while no point is feasible.
-_FIRST_WIDE_SEARCH = (
-    0.1  # For a point that uses the tolerance. Another follows each time the work has tripled.
-)
+_SEARCH_SHARE = 0.15  # Local searches get this fraction of the trees' work.
+_SEARCH_FACTOR_IF_INFEASIBLE = 3  # Searches come this many times as often while no point is feasible.
+# The first search for a point that uses the tolerance. Another follows each time the work has tripled.
+_FIRST_WIDE_SEARCH = 0.1
 _GLOBAL_SEARCHES = {1.5: 2, 10.0: 6}  # After so much work, so many rounds of `Auto`.
 
 
@@ -73,16 +72,12 @@ def gap_of(problem: Problem, share: float, tolerances: Tolerances) -> Gap:
 
 
 class Prover:
-    """No one kind of bound suits every problem, so trees with different parts take turns until one closes."""
+    """No one kind of bound suits every problem, so trees of different methods take turns until one closes."""
 
     def __init__(self, problem: Problem, gap: Gap, key: Array, is_alone: bool = True) -> None:
         """Unless it `is_alone`, a search runs beside it, and it makes none of its own."""
-        self.problem, self.forms, self.expressions, self._box = (
-            problem,
-            gap.forms,
-            gap.contractor,
-            box_of(gap.flat),
-        )
+        self.problem, self.forms, self.expressions = problem, gap.forms, gap.contractor
+        self._box = box_of(gap.flat)
         self.finder = Finder(problem, self.expressions or self._box, self.forms, gap, key)
         self.counts: collections.Counter[str] = collections.Counter(
             nodes=0, lp_iterations=0, sdp_iterations=0
@@ -90,8 +85,8 @@ class Prover:
         self.trees: list[Tree] = []
         self._work, self._global_searches = 0.0, dict(_GLOBAL_SEARCHES) if is_alone else {}
         self._is_alone = is_alone
-        self._targets: list[float] = []  # At each planting.
-        self._least_target = np.inf  # That the trees have worked with since the last.
+        self._targets: list[float] = []  # The target at each start of new trees.
+        self._least_target = np.inf  # The least that the trees have worked with since they started.
         self._wide_search_due = _FIRST_WIDE_SEARCH if is_alone else np.inf
         self._points = np.zeros((0, gap.flat.size))  # The most promising of the last round.
 
@@ -102,8 +97,8 @@ class Prover:
         return bound if self.forms is None else rounded_up(self.forms, bound, self.finder.unit)
 
     @property
-    def _urgency(self) -> int:
-        return _URGENCY if self.finder.x is None else 1
+    def _search_factor(self) -> int:
+        return _SEARCH_FACTOR_IF_INFEASIBLE if self.finder.x is None else 1
 
     def begin(self) -> None:
         """Look for a first point, and bound the whole box. This gives some bound even with no time left."""
@@ -115,16 +110,16 @@ class Prover:
         if self._is_alone and (finder.x is None or finder.solution is None):
             z = z[: contractor.size, 0]
             finder.search(np.vstack([z.middle() if x0 is None else x0, _starts_in(z, finder.generator)]))
-        self._plant()
+        self._start_trees()
 
-    def _plant(self) -> None:
+    def _start_trees(self) -> None:
         finder, points, expressions = self.finder, self.finder.points, self.expressions
         trees, tolerances = [], finder.flat.tolerances
         self._targets.append(finder.target)
         self._least_target = np.inf
-        whole = None if self.forms is None else Region.whole(self.forms)
+        whole = None if self.forms is None else QuadraticRegion.whole(self.forms)
 
-        def quadratic(part: Part) -> Tree:
+        def quadratic(part: BoundingMethod) -> Tree:
             return Tree(
                 Rules(self.problem, self._box, tolerances, whole), [part], finder, cuts_at_target=False
             )
@@ -158,24 +153,23 @@ class Prover:
         if self._wide_search_due < np.inf and (self._work >= self._wide_search_due or not growing):
             self._wide_search_due = 3 * self._work if growing else np.inf
             finder.search_within_tolerance(self._points)
-        elif due < np.inf and not is_boxed and (self._work * self._urgency >= due or not growing):
+        elif due < np.inf and not is_boxed and (self._work * self._search_factor >= due or not growing):
             finder.search_globally(self._global_searches.pop(due), watch.seconds_left() / 4)
-        elif growing and not (is_outdated and self._may_plant_again()):
+        elif growing and not (is_outdated and self._may_restart()):
             leader = max(growing, key=lambda tree: tree.bound)
             share = _LEADERS_SHARE if self._work > 2 * _HEAD_START else 1
             self._grow(min(growing, key=lambda tree: tree.work / (share if tree is leader else 1)))
-        elif self._may_plant_again():
+        elif self._may_restart():
             self.trees = [max(self.trees, key=lambda tree: tree.bound)]
-            self._plant()  # A better value may bound what was open, or need a narrower gap.
+            self._start_trees()  # A better value may bound what was open, or need a narrower gap.
         else:
             return False
         return True
 
-    def _may_plant_again(self) -> bool:
+    def _may_restart(self) -> bool:
         target = self.finder.target
-        is_new = (target < self._targets[-1] or target > self._least_target) and len(
-            self._targets
-        ) < _MOST_PLANTINGS
+        is_new = target < self._targets[-1] or target > self._least_target
+        is_new = is_new and len(self._targets) < _MOST_RESTARTS
         return is_new and not any(tree.is_full for tree in self.trees)
 
     def _grow(self, tree: Tree) -> None:
@@ -186,7 +180,7 @@ class Prover:
         if len(batch.points) and self.bound < finder.target:
             self._points = batch.points[:4]
             finder.offer(batch.points)
-            is_due = finder.work < _SEARCH_SHARE * self._work * self._urgency
+            is_due = finder.work < _SEARCH_SHARE * self._work * self._search_factor
             if self._is_alone and (is_due or batch.is_root):
                 others = finder.generator.permutation(batch.points[4:])
                 finder.search(np.vstack([batch.points[:4], others]))

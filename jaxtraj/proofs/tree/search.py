@@ -1,15 +1,14 @@
 """Branch and bound on batches of boxes."""
 
-from typing import Any
-
 import numpy as np
 
+from jaxtraj.proofs.certificate.formats import ProofRound
 from jaxtraj.proofs.certificate.rules import MOST_RANGES, Cover, Rules
 from jaxtraj.proofs.finder import Finder
-from jaxtraj.proofs.tree.batch import Batch, Part
+from jaxtraj.proofs.tree.batch import BoundingMethod, BoxBatch
 
 MOST_PROOF_BYTES = 2**27
-"""Of the steps that are written down for the certificate."""
+"""The most memory that the steps recorded for the certificate may take."""
 _SECONDS_A_BOX = 5e-6
 
 
@@ -21,12 +20,14 @@ class Tree:
             value, which lets the bound rise above the target.
     """
 
-    def __init__(self, rules: Rules, parts: list[Part], finder: Finder, cuts_at_target: bool = True) -> None:
+    def __init__(
+        self, rules: Rules, parts: list[BoundingMethod], finder: Finder, cuts_at_target: bool = True
+    ) -> None:
         self.cover, self.parts, self.finder, self.cuts_at_target = Cover(rules), parts, finder, cuts_at_target
-        self.rounds: list[dict[str, Any]] = []
+        self.rounds: list[ProofRound] = []
         self.work, self._proof_bytes = 0.0, 0
         self._numbers, self._bounds = np.zeros(1, np.int32), np.full(1, -np.inf)  # Of the boxes that wait.
-        self._notes: dict[int, Any] = {}
+        self._notes: dict[int, object] = {}
 
     @property
     def bound(self) -> float:
@@ -43,12 +44,12 @@ class Tree:
         """Whether more rounds could not raise the bound, or need not."""
         return self.is_full or self._bounds.min(initial=np.inf) >= min(self.finder.target, self.cover.settled)
 
-    def grow(self) -> Batch:
+    def grow(self) -> BoxBatch:
         """One round: take some boxes, narrow them, and split those that are left."""
         finder, cover, numbers = self.finder, self.cover, self._next()
         cutoff = finder.target if self.cuts_at_target else finder.value
         notes = [self._notes.pop(number, None) for number in numbers.tolist()]
-        batch = Batch(cover, cover.take(numbers, cutoff), finder.target, notes)
+        batch = BoxBatch(cover, cover.take(numbers, cutoff), finder.target, notes)
         for part in self.parts:
             part.visit(batch)
         if cover.rules.is_discrete:
@@ -96,7 +97,7 @@ class Tree:
         return numbers
 
 
-def _size_of(value: Any) -> int:
+def _size_of(value: object) -> int:
     if isinstance(value, dict | list):
         return 50 + sum(map(_size_of, value.values() if isinstance(value, dict) else value))
     return getattr(value, "nbytes", 8)

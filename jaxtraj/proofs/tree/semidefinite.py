@@ -7,16 +7,16 @@ import numpy as np
 from jaxtraj.engine.control import current_watch
 from jaxtraj.proofs.bounds import cuts
 from jaxtraj.proofs.bounds.conic import Relaxed, solve_relaxation
-from jaxtraj.proofs.bounds.relaxation import NO_CUTS, Cuts, Relaxation, Rows
-from jaxtraj.proofs.certificate.region import Region
+from jaxtraj.proofs.bounds.relaxation import NO_CUTS, Cuts, LiftedRelaxation, MonomialRows
+from jaxtraj.proofs.certificate.region import QuadraticRegion
 from jaxtraj.proofs.finder import Finder
-from jaxtraj.proofs.quadratic.points import Points, samples
+from jaxtraj.proofs.quadratic.points import Polisher, samples
 from jaxtraj.proofs.tree import tightening
-from jaxtraj.proofs.tree.batch import Batch, Part
+from jaxtraj.proofs.tree.batch import BoundingMethod, BoxBatch
 from jaxtraj.proofs.tree.branching import choose_split
 
 _SMALL = 32  # Up to this many variables all are lifted, so that every linear row can be multiplied.
-_ITERATIONS = 200  # Of SCS in one round. The next round starts where it stopped.
+_ITERATIONS = 200  # SCS's iterations in one round. The next round starts where it stopped.
 _CUTS_A_VARIABLE, _SAMPLES = 12, 128
 # The most rounds of cuts, the share of the gap that one should close, and how often in a row it may fail to.
 _AT_THE_ROOT, _BELOW_THE_ROOT = (40, 0.05, 1), (8, 0.15, 0)
@@ -24,28 +24,28 @@ _SECONDS_A_SOLVE = 5e-3
 _SECONDS_A_MOMENT, _SECONDS_A_TERM = 2e-7, 2e-8  # In one iteration of SCS.
 
 
-class Convex(Part):
+class Convex(BoundingMethod):
     """Tries the multipliers of the best point on the whole box, which proves a convex problem."""
 
-    def __init__(self, points: Points) -> None:
+    def __init__(self, points: Polisher) -> None:
         self.points = points
 
-    def visit(self, batch: Batch) -> None:
+    def visit(self, batch: BoxBatch) -> None:
         """Bound the one box, and split nothing."""
         region = tightening.propagated(batch.cover.rules.region(batch.z[:, 0]))
         _record(batch, tightening.by_kkt_point(region, self.points))
 
 
-class Semidefinite(Part):
+class Semidefinite(BoundingMethod):
     """Intervals, linear programs, and then semidefinite ones with products and triangles as cuts."""
 
     lanes = 1
 
-    def __init__(self, points: Points, finder: Finder, counts: collections.Counter[str]) -> None:
+    def __init__(self, points: Polisher, finder: Finder, counts: collections.Counter[str]) -> None:
         self.points, self.forms, self.finder, self.counts = points, points.forms, finder, counts
-        self.root: Region | None = None
+        self.root: QuadraticRegion | None = None
 
-    def visit(self, batch: Batch) -> None:
+    def visit(self, batch: BoxBatch) -> None:
         """Tighten the one box, and relax it if that is not enough."""
         region = self._tightened(batch.cover.rules.region(batch.z[:, 0]), batch.is_root)
         batch.work += (0.01 + 1e-3 * self.forms.size * self.points.has_rows) * (5 if batch.is_root else 1)
@@ -59,7 +59,7 @@ class Semidefinite(Part):
                 batch.nodes[0], batch.places[0] = variable, place + self.forms.origin[variable]
         _record(batch, region)
 
-    def _tightened(self, region: Region, is_root: bool) -> Region:
+    def _tightened(self, region: QuadraticRegion, is_root: bool) -> QuadraticRegion:
         target = self.finder.target
         if is_root:
             region = tightening.closed(region)
@@ -78,11 +78,13 @@ class Semidefinite(Part):
                 break
         return region
 
-    def _relax(self, batch: Batch, region: Region) -> tuple[Region, Rows, Relaxed]:
+    def _relax(
+        self, batch: BoxBatch, region: QuadraticRegion
+    ) -> tuple[QuadraticRegion, MonomialRows, Relaxed]:
         """Solve the semidefinite relaxation, and add cuts while they close a good share of the gap."""
         finder = self.finder
         rounds, least_share, patience = _AT_THE_ROOT if batch.is_root else _BELOW_THE_ROOT
-        relaxation = Relaxation(region.frame(), lifts_linear=self.forms.size <= _SMALL)
+        relaxation = LiftedRelaxation(region.frame(), lifts_linear=self.forms.size <= _SMALL)
         region, rows, relaxed = self._round(batch, region, relaxation, NO_CUTS, batch.notes[0])
         previous, slow = -np.inf, 0
         for number in range(rounds):
@@ -103,8 +105,13 @@ class Semidefinite(Part):
         return region, rows, relaxed
 
     def _round(
-        self, batch: Batch, region: Region, relaxation: Relaxation, fresh: Cuts, warm: Relaxed | None
-    ) -> tuple[Region, Rows, Relaxed]:
+        self,
+        batch: BoxBatch,
+        region: QuadraticRegion,
+        relaxation: LiftedRelaxation,
+        fresh: Cuts,
+        warm: Relaxed | None,
+    ) -> tuple[QuadraticRegion, MonomialRows, Relaxed]:
         """Solve once, with the fresh cuts and those that had a multiplier, and raise the region's bound."""
         kept = NO_CUTS if warm is None else warm.cuts[np.abs(warm.y) > 1e-9]
         rows = relaxation.state(relaxation.with_basics(kept, fresh))
@@ -122,5 +129,5 @@ class Semidefinite(Part):
         return region, rows, relaxed
 
 
-def _record(batch: Batch, region: Region) -> None:
+def _record(batch: BoxBatch, region: QuadraticRegion) -> None:
     batch.apply("quadratic", np.zeros(1, int), steps=region.needed_steps())

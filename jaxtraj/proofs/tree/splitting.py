@@ -7,12 +7,12 @@ import numpy as np
 from jaxtraj.expressions.intervals.arithmetic import Interval
 from jaxtraj.expressions.intervals.contractor import Contractor
 from jaxtraj.expressions.intervals.layers import Sums
-from jaxtraj.proofs.tree.batch import FOLLOWERS_SHARE, Batch, followers, widths
+from jaxtraj.proofs.tree.batch import FOLLOWERS_SHARE, BoxBatch, followers, widths
 
 _FRACTION = 1e-5
-_UNPRICED_SHARE = 0.1  # Of the blame, for errors that the program's multipliers do not feel.
-_FOLLOWER_DEPTH = 4  # How often blame passes through the equalities that define variables.
-_BREADTH = 2  # The blame that variables share just for being wide, so that none is left unsplit for ever.
+_UNPRICED_SHARE = 0.1  # The weight in the score of errors that the program's multipliers do not feel.
+_FOLLOWER_DEPTH = 4  # How often a score passes through the equalities that define variables.
+_BREADTH = 2  # The score that variables share just for being wide, so that none is left unsplit for ever.
 _OPTIMISM = 4  # A variable that was never split is taken to gain this many times the mean.
 
 
@@ -25,7 +25,7 @@ class Split(NamedTuple):
 
 
 class Splitter:
-    """Splits a fractional variable by its pseudocosts; or else the one that is most to blame for the errors.
+    """Splits a fractional variable by its pseudocosts; or else the one that causes most of the error.
 
     Attributes:
         is_curved: The nodes that some cut depends on.
@@ -62,7 +62,7 @@ class Splitter:
         self._trials[kind, split.variable] += 1
 
     def choose(
-        self, batch: Batch, lanes: np.ndarray, points: np.ndarray, prices: np.ndarray, size_of_f: float
+        self, batch: BoxBatch, lanes: np.ndarray, points: np.ndarray, prices: np.ndarray, size_of_f: float
     ) -> list[Split]:
         """Set the lanes' splits. `points` and `prices` have each node's value and multipliers, or NaN."""
         contractor, size, z = self.contractor, self.contractor.size, batch.z[:, lanes]
@@ -80,7 +80,7 @@ class Splitter:
         closing = (self._gains[2] + _OPTIMISM * mean[2]) / (self._trials[2] + 2)
         left = widths(box) / self._first_widths[:size] * (self.is_curved[:size, None] | is_whole)
         scores = (
-            self._blame(z, points, np.nan_to_num(prices))
+            self._error_scores(z, points, np.nan_to_num(prices))
             + _BREADTH * np.minimum(left, 1) ** 2 * self._leads / size
         ) * closing[:, None]
         is_fraction = is_whole & (np.abs(x - np.round(x)) > _FRACTION) & np.isfinite(values)
@@ -98,7 +98,7 @@ class Splitter:
             for k, node in enumerate(batch.nodes[lanes].tolist())
         ]
 
-    def _blame(self, z: Interval, points: np.ndarray, prices: np.ndarray) -> np.ndarray:
+    def _error_scores(self, z: Interval, points: np.ndarray, prices: np.ndarray) -> np.ndarray:
         """Each node's error at the relaxed point, weighted by its price, and handed down to the variables."""
         errors, at, width = np.zeros_like(points), Interval.of(points), widths(z)
         for layer in self.contractor.layers:
@@ -107,26 +107,26 @@ class Splitter:
                     np.abs(layer.forward(at).middle() - points[layer.nodes]), 1e30
                 )
         errors[errors < 1e-9 * np.abs(points) + 1e-12] = 0
-        blame = _shares(errors * prices) + _UNPRICED_SHARE * _shares(
+        score = _shares(errors * prices) + _UNPRICED_SHARE * _shares(
             np.minimum(errors / np.maximum(width, 1e-30), 1)
         )
-        kept = np.zeros_like(blame[: self.contractor.size])
+        kept = np.zeros_like(score[: self.contractor.size])
         for passes_left in reversed(range(_FOLLOWER_DEPTH if self._followers.size else 1)):
-            self._hand_down(blame, width)
-            passed = blame[self._followers] * (1 - FOLLOWERS_SHARE) * bool(passes_left)
-            kept += blame[: self.contractor.size]
+            self._pass_to_arguments(score, width)
+            passed = score[self._followers] * (1 - FOLLOWERS_SHARE) * bool(passes_left)
+            kept += score[: self.contractor.size]
             kept[self._followers] -= passed
-            blame = np.zeros_like(blame)
-            blame[self._their_rows] = passed
+            score = np.zeros_like(score)
+            score[self._their_rows] = passed
         return kept
 
-    def _hand_down(self, blame: np.ndarray, width: np.ndarray) -> None:
+    def _pass_to_arguments(self, score: np.ndarray, width: np.ndarray) -> None:
         for layer in reversed(self.contractor.layers):
             sizes = width[layer.arguments] * (
                 np.abs(layer.weights) if isinstance(layer, Sums) else 1 / self._first_widths[layer.arguments]
             )
             shares = sizes / np.maximum(layer.adding @ sizes, 1e-300)[layer.owners]
-            blame[layer.targets] += layer.gathering @ (shares * blame[layer.nodes][layer.owners])
+            score[layer.targets] += layer.gathering @ (shares * score[layer.nodes][layer.owners])
 
 
 def _shares(sizes: np.ndarray) -> np.ndarray:

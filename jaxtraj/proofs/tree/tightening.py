@@ -1,26 +1,25 @@
 """Shrinking a box: by intervals, by linear programs, and by a ball where the rows are convex."""
 
 from collections.abc import Iterator
-from typing import Any
 
 import numpy as np
 
 from jaxtraj.engine.control import current_watch
 from jaxtraj.proofs.bounds.conic import solve_relaxation
 from jaxtraj.proofs.bounds.linear_program import LinearProgram
-from jaxtraj.proofs.bounds.relaxation import Relaxation, Rows, products
-from jaxtraj.proofs.certificate.region import FAR, Region
+from jaxtraj.proofs.bounds.relaxation import LiftedRelaxation, MonomialRows, products
+from jaxtraj.proofs.certificate.region import FAR, QuadraticRegion, Side
 from jaxtraj.proofs.quadratic.frame import Multipliers
-from jaxtraj.proofs.quadratic.points import Points
+from jaxtraj.proofs.quadratic.points import Polisher
 
 _MOST_ROUNDS = 30
-_TOUCHING = -0.98  # In unit coordinates, where a solution counts as on a side.
+_TOUCHING = -0.98  # A solution below this, in unit coordinates, counts as on the side at -1.
 _MANY_DIVISORS, _SHORT = 2520, 256  # A short multiplier is a whole number over the second.
 _MOST_WORK = 10**10  # To prove one side costs about the cube of the size.
 _MOST_MONOMIALS = 1500  # Beyond this the linear program is slower than the semidefinite one.
 
 
-def shrinkage(before: Region, after: Region) -> float:
+def shrinkage(before: QuadraticRegion, after: QuadraticRegion) -> float:
     """The largest share of its width that a variable has lost. Closing a side, or the box, is 1."""
     if (
         after.bound == np.inf
@@ -32,7 +31,7 @@ def shrinkage(before: Region, after: Region) -> float:
     return float(np.max(1 - new[matters] / old[matters], initial=0))
 
 
-def propagated(region: Region) -> Region:
+def propagated(region: QuadraticRegion) -> QuadraticRegion:
     """Propagate intervals while that pays."""
     for _ in range(_MOST_ROUNDS):
         after = region.after("propagate")
@@ -43,7 +42,7 @@ def propagated(region: Region) -> Region:
     return region
 
 
-def closed(region: Region) -> Region:
+def closed(region: QuadraticRegion) -> QuadraticRegion:
     """Derive as many of the open sides as can be proven."""
     region = propagated(region)
     for _ in range(4):
@@ -56,7 +55,9 @@ def closed(region: Region) -> Region:
     return region
 
 
-def strongest(region: Region, rule: str, rows: Rows, y: np.ndarray, scale: float) -> Region:
+def strongest(
+    region: QuadraticRegion, rule: str, rows: MonomialRows, y: np.ndarray, scale: float
+) -> QuadraticRegion:
     """The region after a step with the first variant of the multipliers `y` that proves something."""
     variants = [rows.multipliers(variant, scale) for variant in rows.variants(y)]
     if len(variants) > 1 and "rows" in variants[1]:
@@ -72,7 +73,7 @@ def strongest(region: Region, rule: str, rows: Rows, y: np.ndarray, scale: float
     return region
 
 
-def by_kkt_point(region: Region, points: Points) -> Region:
+def by_kkt_point(region: QuadraticRegion, points: Polisher) -> QuadraticRegion:
     """Bound the objective with the multipliers of the best point. That proves a convex problem."""
     if points.x is None:
         return region
@@ -90,13 +91,13 @@ def by_kkt_point(region: Region, points: Points) -> Region:
     return after if after.bound > region.bound else region
 
 
-def by_ball(region: Region) -> Region:
+def by_ball(region: QuadraticRegion) -> QuadraticRegion:
     """Enclose open or very wide variables, if some sum of the rows is strictly convex in them."""
     forms, is_wide = region.forms, (region.lower < -FAR) | (region.upper > FAR)
     if not np.any(is_wide & forms.is_curved) or region.bound == np.inf:
         return region
     may_be_convex = (
-        is_wide & Relaxation(region.frame_without_far_sides(np.flatnonzero(is_wide))).is_lifted[1:]
+        is_wide & LiftedRelaxation(region.frame_without_far_sides(np.flatnonzero(is_wide))).is_lifted[1:]
     )
     # The square of a linear equality is convex too.
     is_tied = is_wide & np.isin(
@@ -105,7 +106,7 @@ def by_ball(region: Region) -> Region:
     for chosen in [may_be_convex, may_be_convex | is_tied][: 1 + np.any(is_tied & ~may_be_convex)]:
         variables = np.flatnonzero(chosen)
         frame = region.frame_without_far_sides(variables)
-        for multipliers in _convex_sums(Relaxation(frame, chosen), variables) if variables.size else ():
+        for multipliers in _convex_sums(LiftedRelaxation(frame, chosen), variables) if variables.size else ():
             curvature = np.linalg.eigvalsh(
                 frame.combination(multipliers)[0][np.ix_(1 + variables, 1 + variables)]
             )[0]
@@ -118,7 +119,7 @@ def by_ball(region: Region) -> Region:
     return region
 
 
-def _convex_sums(relaxation: Relaxation, variables: np.ndarray) -> Iterator[Multipliers]:
+def _convex_sums(relaxation: LiftedRelaxation, variables: np.ndarray) -> Iterator[Multipliers]:
     """The objective alone; then the multipliers that bound the sum of the squares in the relaxation."""
     frame, first_row = relaxation.frame, 2 * relaxation.width - 1
     if frame.has_row[0]:
@@ -135,11 +136,13 @@ def _convex_sums(relaxation: Relaxation, variables: np.ndarray) -> Iterator[Mult
         yield from map(rows.multipliers, rows.variants(relaxed.y))
 
 
-def by_linear_programs(region: Region, chosen: np.ndarray, target: float = np.inf) -> Region:
+def by_linear_programs(
+    region: QuadraticRegion, chosen: np.ndarray, target: float = np.inf
+) -> QuadraticRegion:
     """Bound `f` over McCormick's relaxation; then, unless that reaches `target`, each chosen variable."""
     if region.bound == np.inf or current_watch().should_stop():
         return region
-    relaxation = Relaxation(region.frame(), lifts_open=False)
+    relaxation = LiftedRelaxation(region.frame(), lifts_open=False)
     size, (i, j) = region.forms.size, relaxation.monomials()
     if len(i) > _MOST_MONOMIALS:
         return region
@@ -162,7 +165,7 @@ def by_linear_programs(region: Region, chosen: np.ndarray, target: float = np.in
     return after if shrinkage(region, after) > 1e-3 else region
 
 
-def _sides(program: LinearProgram, rows: Rows, factors: np.ndarray) -> Iterator[dict[str, Any]]:
+def _sides(program: LinearProgram, rows: MonomialRows, factors: np.ndarray) -> Iterator[Side]:
     """The multipliers for each side that can move. One that some solution has touched cannot."""
     frame = rows.relaxation.frame
     for factor in factors.tolist():

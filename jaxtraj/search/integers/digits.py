@@ -8,21 +8,23 @@ import numpy as np
 from jaxtraj.expressions.intervals.arithmetic import Interval
 from jaxtraj.expressions.intervals.curves import Curve
 from jaxtraj.relaxations.inequalities import mccormick
-from jaxtraj.search.integers.program import Program
+from jaxtraj.search.integers.program import MixedIntegerProgram
 
 _MOST_DIGITS = 12
-_MOST_VALUES = 64  # Of an argument whose function becomes a table.
+_MOST_VALUES = 64  # A function of an integer with at most this many values becomes a table.
 LARGEST = 1e7
-"""Of a coefficient that we make. HiGHS's tolerances would swamp the other terms of its row."""
+"""The largest coefficient that we make. With more, HiGHS's tolerances would swamp the rest of its row."""
 
 Form = tuple[float, list[tuple[int, float]]]
 """A constant, and columns with their weights."""
 
 
-class Digits:
+class BinaryExpansions:
     """Adds to a program. A *digit* is a whole column whose bounds are 1 apart."""
 
-    def __init__(self, program: Program, z: Interval, is_whole: np.ndarray, forms: dict[int, Form]) -> None:
+    def __init__(
+        self, program: MixedIntegerProgram, z: Interval, is_whole: np.ndarray, forms: dict[int, Form]
+    ) -> None:
         """`z` has the nodes' ranges, and `forms` those that equal a weighted sum of others."""
         self.program, self._is_whole, self._forms = program, is_whole, forms
         self._low, self._high = z.low.tolist(), z.high.tolist()
@@ -108,8 +110,8 @@ class Digits:
         program.add_row([*zip(self._tables[argument], values.middle()), (node, -1)], 0, 0)
         return True
 
-    def keep_away(self, nodes: np.ndarray, values: np.ndarray, least: float) -> None:
-        """Make some variables differ from their `values` in at least so many digits."""
+    def require_distance(self, nodes: np.ndarray, values: np.ndarray, least: float) -> None:
+        """Make some variables differ from their `values` in at least so many digits (a no-good cut)."""
         terms, constant = [], 0.0
         for node, value in zip(nodes.tolist(), values.tolist()):
             low, high = self._low[node], self._high[node]

@@ -12,7 +12,7 @@ from jaxtraj.expressions.intervals.reading import box_of, contractor_of
 from jaxtraj.relaxations.inequalities import definitions
 from jaxtraj.search.auto.effort import seconds_to_read
 
-_MOST_SECONDS = 2  # Of reading.
+_MOST_SECONDS = 2  # The longest that reading the functions into a graph may take.
 _MOST_LAYERS = 100  # A pass through more, as of a recurrence, costs more than the steps that it saves.
 _PASSES = 4
 # HiGHS's points lie on the sides of the rows, so with the whole tolerance they would be just infeasible.

@@ -11,12 +11,12 @@ from jaxtraj.expressions.intervals.layers import Curves, Layer, Products, Sums
 from jaxtraj.relaxations.builder import RelaxationBuilder
 from jaxtraj.relaxations.inequalities import ABOVE, SECANT
 from jaxtraj.search.integers import pieces
-from jaxtraj.search.integers.digits import LARGEST, Digits, Form
-from jaxtraj.search.integers.program import Program, column_scales
+from jaxtraj.search.integers.digits import LARGEST, BinaryExpansions, Form
+from jaxtraj.search.integers.program import MixedIntegerProgram, column_scales
 
-_TANGENTS = 12  # Of each curve, before any point is known, ...
-_MOST_LEARNT = 1500  # ... and of all curves, at the latest points.
-_OPEN_PLACES = np.array([0, 0.1, 1, 10, 100, 1000])  # From the side that is closed, or from 0.
+_TANGENTS = 12  # Each curve gets this many before any point is known.
+_MOST_LEARNT = 1500  # The most tangents at points that were found, for all curves together. The latest stay.
+_OPEN_PLACES = np.array([0, 0.1, 1, 10, 100, 1000])  # Offsets from an open range's finite side, or from 0.
 _FAR = 1e9  # An open side counts as this far off: a tangent's rounding would else leave nothing of it.
 
 
@@ -96,35 +96,34 @@ class Lifting:
         for node, place in zip(layer.nodes.start + np.flatnonzero(chosen), places[chosen]):
             self._learnt[int(node), float(f"{place:.5g}")] = None
 
-    def program(self, box: Interval) -> tuple[Program, Digits]:
+    def program(self, box: Interval) -> tuple[MixedIntegerProgram, BinaryExpansions]:
         """The relaxation in one box of the nodes' ranges."""
         z, is_row = box[:, 0], self._is_row
         lower, upper = np.where(is_row, 0, z.low), np.where(is_row, 0, z.high)
         # HiGHS finds more points with no cutoff as a row.
         upper[self.objective] = self._contractor.limits.high[self.objective, 0]
-        program = Program(lower, upper, self._is_integer, self.objective, self.unit)
+        program = MixedIntegerProgram(lower, upper, self._is_integer, self.objective, self.unit)
         program.add_rows(self._equations)
-        digits = Digits(program, z, self._contractor.is_whole, self._forms)
-        is_needed, wanted, is_loose = self._needed_sides(box), [], ~self._contractor.is_sure
+        digits = BinaryExpansions(program, z, self._contractor.is_whole, self._forms)
+        is_needed, wanted, self.is_loose = self._needed_sides(box), [], ~self._contractor.is_sure
         is_convex = self._builder.convexity(box)[..., 0]
         uses = collections.Counter(
             k for layer in self._layers if isinstance(layer, Products) for k in layer.arguments.tolist()
         )
         for layer in self._layers:
             if isinstance(layer, Curves):
-                wanted += self._for_curves(layer, z, is_needed, is_convex, digits, is_loose)
+                wanted += self._for_curves(layer, z, is_needed, is_convex, digits)
             elif not isinstance(layer, Sums):
                 arguments = layer.arguments.reshape(-1, layer.nodes.stop - layer.nodes.start).T.tolist()
                 for node, factors in enumerate(arguments, layer.nodes.start):
                     if is_needed[:, node].any():
                         wanted += [(node, variant, 0) for variant in range(4)]
-                        is_loose[node] = not (
+                        self.is_loose[node] = not (
                             isinstance(layer, Products) and digits.multiply(node, factors, uses)
                         )
                         if not isinstance(layer, Products):
                             pieces.choose(program, node, *factors)
         self._add_cuts(program, box, wanted)
-        self.is_loose = is_loose
         return program, digits
 
     def cover(self, is_loose: np.ndarray, generator: np.random.Generator) -> np.ndarray:
@@ -155,8 +154,7 @@ class Lifting:
         z: Interval,
         is_needed: np.ndarray,
         is_convex: np.ndarray,
-        digits: Digits,
-        is_loose: np.ndarray,
+        digits: BinaryExpansions,
     ) -> list[tuple[int, int, float]]:
         """The node, the variant and the place of each cut. It marks the nodes that stay loose."""
         u, wanted, learnt = z[layer.arguments], [], collections.defaultdict(list)
@@ -168,7 +166,7 @@ class Lifting:
             if bends_away and digits.tabulate(node, argument, layer.curve):
                 continue
             if bends_away:
-                is_loose[node] = True
+                self.is_loose[node] = True
                 pieces.split_at_zero(digits.program, node, argument, layer.curve)
             places = np.append(_spread(u.low[own], u.high[own]), learnt[node])
             places = np.clip(
@@ -181,13 +179,14 @@ class Lifting:
                     wanted += [(node, side, place) for place in np.unique(places).tolist()]
         return wanted
 
-    def _add_cuts(self, program: Program, box: Interval, wanted: list[tuple[int, int, float]]) -> None:
+    def _add_cuts(
+        self, program: MixedIntegerProgram, box: Interval, wanted: list[tuple[int, int, float]]
+    ) -> None:
         nodes, variants, places = np.reshape(wanted, (-1, 3)).T
         closed = Interval(np.maximum(box.low, box.middle() - _FAR), np.minimum(box.high, box.middle() + _FAR))
         closed = closed.where(np.isinf(box.high - box.low), box)
-        rows = self._builder.cuts(closed, nodes.astype(int), variants.astype(int)[None], places[None]).member(
-            0
-        )
+        rows = self._builder.cuts(closed, nodes.astype(int), variants[None].astype(int), places[None])
+        rows = rows.member(0)
         # HiGHS's tolerances would swamp a tiny weight, or the other terms beside a huge one.
         rows = rows.without(np.abs(rows.data) < 0.1 / LARGEST, closed.low[:, 0], closed.high[:, 0])
         largest = np.maximum.reduceat(np.abs(rows.data), rows.indptr[:-1])

@@ -2,13 +2,13 @@
 
 from jaxtraj.expressions.intervals.curves import CURVES, Curve
 from jaxtraj.search.integers.digits import LARGEST
-from jaxtraj.search.integers.program import Program
+from jaxtraj.search.integers.program import MixedIntegerProgram
 
 # The slope and the intercept below 0, and above.
 _LINES = {"abs": ((-1, 0), (1, 0)), "relu": ((0, 0), (1, 0)), "step": ((0, 0), (0, 1))}
 
 
-def split_at_zero(program: Program, node: int, argument: int, curve: Curve) -> None:
+def split_at_zero(program: MixedIntegerProgram, node: int, argument: int, curve: Curve) -> None:
     """If the curve is a line on each side of 0, and its argument is bounded."""
     lines = next((lines for name, lines in _LINES.items() if CURVES[name] is curve), None)
     low, high = program.lower[argument], program.upper[argument]
@@ -27,7 +27,7 @@ def split_at_zero(program: Program, node: int, argument: int, curve: Curve) -> N
     program.add_row(terms, -left, -left)
 
 
-def choose(program: Program, node: int, condition: int, first: int, second: int) -> None:
+def choose(program: MixedIntegerProgram, node: int, condition: int, first: int, second: int) -> None:
     """A `where` equals its chosen branch, and may be as far from the other as their ranges allow."""
     for branch, chosen_at in ((first, 1), (second, 0)):
         for higher, lower in ((node, branch), (branch, node)):

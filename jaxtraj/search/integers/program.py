@@ -25,10 +25,10 @@ _EASY_NODES = 30
 _ODD_UNITS = 1e6  # A column whose entries are all this many times too small or too large is rescaled.
 _SECONDS_A_SOLVE, _SECONDS_A_NODE, _SECONDS_A_STEP = 5e-3, 2e-4, 3e-5
 _ENTRIES_THAT_DOUBLE = 2000  # A matrix with so many makes a solve and a step twice as dear.
-_SHARE_OF_TIME = 0.7  # Of what is left. The rest is for the local solves of its points.
+_SHARE_OF_TIME = 0.7  # A solve may take this fraction of the time left. The local solves need the rest.
 
 
-class Answer(NamedTuple):
+class MasterResult(NamedTuple):
     """What a solve found below the cutoff."""
 
     points: np.ndarray  # As rows, best first.
@@ -39,7 +39,7 @@ class Answer(NamedTuple):
     work: float  # Estimated seconds, from counts.
 
 
-NOTHING = Answer(np.zeros((0, 0)), np.zeros(0), -np.inf, True, True, 0)
+NOTHING = MasterResult(np.zeros((0, 0)), np.zeros(0), -np.inf, True, True, 0)
 
 
 def column_scales(matrix: sparse.csr_array, widths: np.ndarray, is_integer: np.ndarray) -> np.ndarray:
@@ -53,7 +53,7 @@ def column_scales(matrix: sparse.csr_array, widths: np.ndarray, is_integer: np.n
     return 1 / np.where(is_small | is_large, largest, 1)
 
 
-class Program:
+class MixedIntegerProgram:
     """Minimise one column, whose values are about `unit` in size."""
 
     def __init__(
@@ -84,12 +84,9 @@ class Program:
 
     def add_rows(self, rows: LinearRows) -> None:
         """Many at once."""
-        for entries, new in zip(
-            self._entries, (rows.row_of_entry + len(self._sides[0]), rows.indices, rows.data)
-        ):
-            entries += new.tolist()
-        for sides, new in zip(self._sides, (rows.low, rows.high)):
-            sides += new.tolist()
+        new = rows.row_of_entry + len(self._sides[0]), rows.indices, rows.data, rows.low, rows.high
+        for values, more in zip((*self._entries, *self._sides), new):
+            values += more.tolist()
 
     def matrix(self) -> sparse.csr_array:
         """All the rows."""
@@ -98,7 +95,7 @@ class Program:
         matrix.eliminate_zeros()
         return matrix
 
-    def solve(self, cutoff: float, nodes: int | None, seed: int = 0, presolve: bool = True) -> Answer:
+    def solve(self, cutoff: float, nodes: int | None, seed: int = 0, presolve: bool = True) -> MasterResult:
         """Search at most so many nodes. With None, solve the linear relaxation."""
         watch = current_watch()
         matrix = self.matrix()
@@ -125,7 +122,9 @@ class Program:
         steps, visited = max(info.simplex_iteration_count, 0), max(info.mip_node_count, 0)
         work = (_SECONDS_A_SOLVE + steps * _SECONDS_A_STEP) * (1 + matrix.nnz / _ENTRIES_THAT_DOUBLE)
         work += _SECONDS_A_NODE * visited
-        return Answer(points, points[:, self._objective], floor, is_complete, visited < _EASY_NODES, work)
+        return MasterResult(
+            points, points[:, self._objective], floor, is_complete, visited < _EASY_NODES, work
+        )
 
     def _load(
         self, highs: "Highs", matrix: sparse.csr_array, scales: np.ndarray, size: float, has_integers: bool
@@ -143,11 +142,5 @@ class Program:
             costs = np.bincount(list(self.costs), list(self.costs.values()), len(scales))
         low, high = (sides / lengths for sides in self._sides)
         is_integer = np.array(self.is_integer) & has_integers & (scales == 1)
-        return load(
-            highs,
-            costs,
-            self.lower / scales,
-            self.upper / scales,
-            LinearRows.of(low, matrix, high),
-            is_integer,
-        )
+        rows = LinearRows.of(low, matrix, high)
+        return load(highs, costs, self.lower / scales, self.upper / scales, rows, is_integer)

@@ -7,14 +7,14 @@ from jaxtraj.core.evaluation import jacobian_at, values_at
 from jaxtraj.core.flat import FlatProblem
 from jaxtraj.relaxations.rows import LinearRows
 from jaxtraj.search.integers.digits import LARGEST
-from jaxtraj.search.integers.program import Program
+from jaxtraj.search.integers.program import MixedIntegerProgram
 
 SAMPLES = 16
 _MOST_PLANES = 600
-_MOST_NUMBERS = 2e8  # Computed for the samples' Jacobians.
+_MOST_NUMBERS = 2e8  # The most operations that the Jacobians at the samples may take.
 
 
-class Tangents:
+class OuterApproximation:
     """A *side* is an output, or the negative of an equality. It has planes until a point lies below one.
 
     Attributes:
@@ -58,7 +58,7 @@ class Tangents:
         values, slopes = np.append(*values_at(self._problem, x)), jacobian_at(self._problem, x)
         return self._signs * values[self._outputs], self._signs[:, None] * slopes[self._outputs]
 
-    def add_to(self, program: Program, objective: int) -> None:
+    def add_to(self, program: MixedIntegerProgram, objective: int) -> None:
         """Add the planes as rows. The variables are the first columns."""
         matrix = np.zeros((len(self._sides), len(program.lower)))
         matrix[:, : self._problem.size] = self._planes[:, :-1]
@@ -66,7 +66,7 @@ class Tangents:
         low = np.full(len(matrix), -np.inf)
         program.add_rows(LinearRows.of(low, sparse.csr_array(matrix), -self._planes[:, -1]))
 
-    def keep_the_sure(self, samples: np.ndarray) -> bool:
+    def keep_convex_quadratics(self, samples: np.ndarray) -> bool:
         """Keep only sides that are convex quadratics at more samples than variables. Say if all were."""
         before = self.is_convex.copy()
         if before.any():

@@ -2,7 +2,6 @@
 
 import functools
 from collections.abc import Callable
-from typing import Any
 
 import jax
 import numpy as np
@@ -55,7 +54,7 @@ class Turns:
         self._dives, self._dive_work, self._proposed = 0, 0.0, 0
         self._work_at_gain, self._master_leads, self._dived_from = 0.0, True, np.inf
 
-    def search(self, is_tireless: bool) -> tuple[Ledger, dict[str, Any]]:
+    def search(self, is_tireless: bool) -> tuple[Ledger, dict[str, np.ndarray]]:
         """Take turns until none is due or, unless tireless, they gain nothing. Also return more counts."""
         watch, count = current_watch(), len(self._problem.integers)
         patience = np.inf if is_tireless else np.clip(_PATIENCE_EACH * count, *_PATIENCE)
@@ -95,7 +94,7 @@ class Turns:
             self._problem, usual_steps(self._problem, self._effort.starts)
         )
         allowed = _HEAD_START + of_dives * (share if self._master_leads else _TRAILING_SHARE)
-        return not master.is_spent and master.relaxation.work < allowed
+        return not master.is_exhausted and master.relaxation.work < allowed
 
     def _dive(self) -> None:
         problem, number, is_restart = self._problem, np.int32(self._dives), False
@@ -177,7 +176,7 @@ class Turns:
             master.learn(runs if by_master else runs.take(runs.best()[None]))
 
 
-def _with_a_free_dive(problem: FlatProblem, round_: Round, start: Any) -> Round:
+def _with_a_free_dive(problem: FlatProblem, round_: Round, start: Array) -> Round:
     """The round whose second dive begins at `start`, and holds no integer."""
     is_second = np.arange(len(round_.starts))[:, None] == 1
     starts, *bounds = (

@@ -1,21 +1,20 @@
-"""A walk through neighbourhoods, in each of which the master may change only some of the integers."""
-
-from typing import Any
+"""Large neighbourhood search: a walk in whose steps the master may change only some of the integers."""
 
 import numpy as np
 from scipy import sparse
 
-from jaxtraj.search.integers.program import Answer, Program
+from jaxtraj.search.integers.program import MasterResult, MixedIntegerProgram
 
-_FIRST_SHARE, _LARGEST_SHARE, _GROWTH = 0.3, 0.8, 1.12  # Of the integers that are free.
+_FIRST_SHARE, _LARGEST_SHARE, _GROWTH = 0.3, 0.8, 1.12  # The fraction of the integers that are free.
 _MOST_FAILURES = 6
-_SPREADS = 3
-_NEAR_THE_RECORD, _PATIENCE_THERE = 0.03, 2  # Within this share, it bears so many times the failures.
-_LEAST_GAIN = 3e-3  # Away from the record. A smaller one may be only the tangents' error.
+_SPREADS = 3  # How many rows away from the chosen columns the free integers may be.
+# This near the best value, relatively, a walk is stuck only after twice the failures.
+_NEAR_THE_RECORD, _PATIENCE_THERE = 0.03, 2
+_LEAST_GAIN = 3e-3  # The least relative gain, but for a new best value. Less may be the tangents' error.
 _MOST_LEFT = 20
 
 
-class Walk:
+class NeighbourhoodSearch:
     """It moves to any better point nearby, and looks further after each failure. When stuck, it must leave.
 
     Attributes:
@@ -27,7 +26,7 @@ class Walk:
         self._integers, self._share, self._failures = integers, _FIRST_SHARE, 0
         self._generator = generator
         self.centre, self.value, self._record = np.zeros(0), np.inf, np.inf
-        self._links: Any = None
+        self._links = sparse.csr_array((0, 0))
         self.left: list[np.ndarray] = []
 
     @property
@@ -54,7 +53,7 @@ class Walk:
         if value < self._record:
             self.centre, self.value, self._record, self._failures, self.left = best, value, value, 0, []
 
-    def link(self, program: Program) -> None:
+    def link(self, program: MixedIntegerProgram) -> None:
         """Learn which columns share rows, before the first `split`."""
         self._links = (program.matrix() != 0) @ sparse.diags_array(
             1.0 * np.less(program.lower, program.upper)
@@ -76,7 +75,7 @@ class Walk:
         order, count = self._integers[np.argsort(-nearness)], int(np.ceil(share * len(nearness)))
         return order[:count], order[count:]
 
-    def move(self, answer: Answer, may_move: bool) -> None:
+    def move(self, answer: MasterResult, may_move: bool) -> None:
         """Take in a neighbourhood's answer. Unless `may_move`, only `follow` changes the centre."""
         if self._failures < _MOST_FAILURES / 2 and not answer.is_complete:
             self._share /= _GROWTH
