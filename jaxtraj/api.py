@@ -63,9 +63,9 @@ def solve(
 
 
 def _attempt(problem: Problem, key: Array | None, tolerances: Tolerances) -> Any:
-    from jaxtraj.proofs.attempt import Attempt  # HiGHS and SciPy are slow to import.
+    from jaxtraj.proofs.attempt import ProofAttempt  # HiGHS and SciPy are slow to import.
 
-    return Attempt(problem, as_key(key), tolerances)
+    return ProofAttempt(problem, as_key(key), tolerances)
 
 
 def minimize(fun: Callable[..., Any], x0: Any = None, **keywords: Any) -> Solution:

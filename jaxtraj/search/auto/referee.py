@@ -28,7 +28,7 @@ class Referee:
     """
 
     def __init__(self, make_attempt: Callable[[Tolerances], Any], time_limit: Any) -> None:
-        """`make_attempt` gives a `proofs.attempt.Attempt`."""
+        """`make_attempt` gives a `proofs.attempt.ProofAttempt`."""
         self._make_attempt, self._time_limit, self._attempt = make_attempt, time_limit, None
         self._began, self._spent, self._has_given_up, self._has_proof = time.monotonic(), 0.0, False, False
         self.tip: np.ndarray | None = None
