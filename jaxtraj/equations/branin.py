@@ -81,9 +81,8 @@ class Branin(RootMethod[_BraninState]):
         guess_level, inside = state.level + state.length * state.tangent[-1], problem.clip(guess)
         residual, jacobian = system.linearised(inside)
         residual += jacobian @ _in_units(guess - inside, unit)
-        matrix = jnp.vstack(
-            [jnp.column_stack([jacobian, -state.direction]), jnp.asarray(state.tangent).at[-1].set(0)]
-        )
+        across = jnp.asarray(state.tangent).at[-1].set(0)  # Keeps the correction normal to the tangent.
+        matrix = jnp.vstack([jnp.column_stack([jacobian, -state.direction]), across])
         right_side = jnp.append(guess_level * state.direction - residual, 0)
         last = jnp.zeros_like(right_side).at[-1].set(1)
         correction, tangent = jnp.linalg.solve(matrix, jnp.column_stack([right_side, last])).T
@@ -98,9 +97,8 @@ class Branin(RootMethod[_BraninState]):
             + jnp.linalg.norm(correction[:-1]) / state.length
         )
         shortest = state.length <= _SHORTEST_STEP
-        error_ratio = jnp.maximum(
-            turn / 0.3, jnp.where(shortest, 0, jnp.sqrt(level_error / (0.25 * level_size)))
-        )
+        level_ratio = jnp.where(shortest, 0, jnp.sqrt(level_error / (0.25 * level_size)))
+        error_ratio = jnp.maximum(turn / 0.3, level_ratio)
         accepted = error_ratio <= 2
         length = state.length * jnp.where(accepted, jnp.clip(1 / error_ratio, 0.5, 2), 0.3)
         moved = self._record_roots(state, x, level, tangent)._replace(

@@ -80,15 +80,12 @@ def minimax(
     start, lower, upper = map(_Pair, zip(x, y))
     names = [layout.name(index, name) for layout, name in zip(layouts, "xy") for index in range(layout.size)]
     problem = Problem(joint, start, args=args, lower=lower, upper=upper, names=names)
-    method, differentiable = (
-        SaddleFlow(layouts[0].size, max_steps=max_steps, record=record),
-        problem.differentiable(),
-    )
+    method, flat = SaddleFlow(layouts[0].size, max_steps=max_steps, record=record), problem.differentiable()
     # `run` would attach the derivatives of a minimum. So it gets constants, and those of a saddle follow.
     frozen = jax.tree.map(lambda a: constant(a) if is_traced(a) else a, problem)
     solution = run(frozen, method, tol=tol, time_limit=time_limit)
     value, point, lower, upper = _for_two_players(
-        differentiable, method, solution.x, solution.fun, solution.success, is_staged(differentiable)
+        flat, method, solution.x, solution.fun, solution.success, is_staged(flat)
     )
     unflatten = problem.shapes.x.unflatten
     multipliers = dataclasses.replace(solution.multipliers, lower=unflatten(lower), upper=unflatten(upper))

@@ -249,10 +249,7 @@ def _collect(
     norms = jnp.linalg.norm(jax.vmap(problem.values)(points)[1], axis=1)
     closeness = (1e-3 if original.dtype == np.float32 else 1e-5) * (10 if is_least_squares else 1)
     rows, hits = distinct(points, norms, valid, problem.lower, problem.upper, max_roots, closeness)
-    finished = (
-        functools.partial(_differentiable_fit if is_least_squares else _differentiable_root, original)
-        if differentiable
-        else _padded
-    )
+    with_tangents = _differentiable_fit if is_least_squares else _differentiable_root
+    finished = functools.partial(with_tangents, original) if differentiable else _padded
     x, fun = jax.vmap(finished)(points[rows], norms[rows], hits > 0)
     return Minima(layout.unflatten(x), fun, hits, (hits > 0).sum())

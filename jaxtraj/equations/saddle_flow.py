@@ -81,18 +81,14 @@ class SaddleFlow(LocalMethod):
         converged = finite & stationary & is_min_max
         # The flow rests at a stationary point of the wrong kind too, so only a perturbation can leave it.
         is_perturbed = finite & stationary & ~is_min_max
-        perturbation = 1e-3 * unit * optimality.probes(problem.size, z.dtype)[0]
-        perturbed = problem.clip(
-            z + jnp.where(problem.clip(z + perturbation) == z, -perturbation, perturbation)
-        )
+        offset = 1e-3 * unit * optimality.probes(problem.size, z.dtype)[0]
+        perturbed = problem.clip(z + jnp.where(problem.clip(z + offset) == z, -offset, offset))
         centre = jnp.where(converged, z, jnp.where(is_perturbed, perturbed, centre))
 
         restart = failed | is_perturbed
         status = jnp.where(new_h * stiffness < np.finfo(z.dtype).eps ** 2, Status.stalled, RUNNING)
         status = jnp.where(~finite & jnp.all(z == state.x), Status.nonfinite, status)
-        escaped = optimality.has_escaped(
-            centre, -jnp.abs(fun) * solved, problem.lower, problem.upper, reach=problem.reach
-        )
+        escaped = optimality.looks_unbounded(problem, centre, -jnp.abs(fun) * solved)
         status = jnp.where(converged, Status.converged, jnp.where(escaped, Status.unbounded, status))
         return _SaddleState(
             x=centre,

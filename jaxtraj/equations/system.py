@@ -16,7 +16,7 @@ from jaxtraj.core.flat import FlatProblem
 from jaxtraj.search.trajectories.landscape import units
 from jaxtraj.verdict import optimality
 
-_MOST_POLISHING_STEPS = 120  # At a triple root each step removes only a third of the error.
+_POLISHING_STEPS = 120  # At a triple root each step removes only a third of the error.
 
 
 class System(NamedTuple):
@@ -109,16 +109,11 @@ def polished(system: System, x: Array, wanted: Array) -> Array:
         step = damped_solve(jacobian / sizes[:, None], -residual / sizes, eps**1.7, jnp.zeros_like(x))
         trial = system.problem.clip(x + step_size * step * system.unit)
         is_lower = jnp.linalg.norm(system.residual(trial) / sizes) < jnp.linalg.norm(residual / sizes)
-        return (
-            jnp.where(is_lower, trial, x),
-            jnp.where(is_lower, jnp.minimum(2 * step_size, 1), step_size / 4),
-            steps + 1,
-        )
+        step_size = jnp.where(is_lower, jnp.minimum(2 * step_size, 1), step_size / 4)
+        return jnp.where(is_lower, trial, x), step_size, steps + 1
 
     first = (x, wanted.astype(x.dtype), jnp.zeros((), jnp.int32))
-    return lax.while_loop(
-        lambda carry: (carry[1] > 0.01) & (carry[2] < _MOST_POLISHING_STEPS), improve, first
-    )[0]
+    return lax.while_loop(lambda carry: (carry[1] > 0.01) & (carry[2] < _POLISHING_STEPS), improve, first)[0]
 
 
 def is_root(system: System, x: Array) -> Array:

@@ -29,7 +29,7 @@ TRADE_OFF = 1e-4
 Without it, a point that is level with the end of the front in one objective could be far off in the others.
 """
 _WORK_IN_A_CHUNK = 2**20
-_WORK_OF_A_BLACK_BOX = 2**30  # The cost of a black box or an ODE solve is unknown, so it is taken to be high.
+_BLACK_BOX_WORK = 2**30  # The cost of a black box or an ODE solve is unknown, so it is taken to be high.
 
 
 class Evaluated(NamedTuple):
@@ -100,9 +100,7 @@ class Objectives:
         self.constraints, self.rows = jax.device_get(both)
         self.layout, self.count = problem.shapes.x, self.rows.rows
         programs = self.rows.functions.program, self.constraints.functions.program
-        self.work = (
-            _WORK_OF_A_BLACK_BOX if any(map(parts.calls, programs)) else sum(p.work() for p in programs)
-        )
+        self.work = _BLACK_BOX_WORK if any(map(parts.calls, programs)) else sum(p.work() for p in programs)
         self.stats: collections.Counter[str] = collections.Counter(
             steps=0, fun_evals=0, grad_evals=0, rounds=0, solves=0, converged=0
         )
@@ -134,13 +132,11 @@ class Objectives:
         reference, which each start's own bounds hold fixed.
         """
         flat, count = self.constraints, len(starts.x)
-        problem, scaled_references = self.subproblem(scale), references / scale
+        problem, targets = self.subproblem(scale), references / scale
         level = np.nan_to_num(((starts.fun - references) / scale).max(axis=1), posinf=0, neginf=0)
 
         def columns(x: np.ndarray, t: float | np.ndarray) -> np.ndarray:
-            rows = np.column_stack(
-                [np.broadcast_to(x, starts.x.shape), np.broadcast_to(t, count), scaled_references]
-            )
+            rows = np.column_stack([np.broadcast_to(x, starts.x.shape), np.broadcast_to(t, count), targets])
             return np.resize(rows, (size, problem.size)).astype(flat.dtype)
 
         bounds = columns(flat.lower, -np.inf), columns(flat.upper, np.inf)

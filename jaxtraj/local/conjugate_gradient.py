@@ -84,16 +84,13 @@ class ConjugateGradient(LocalMethod):
             problem, x, jnp.sum(new * (new - old)) / jnp.sum(old * old) * state.direction - gradient
         )
         slope, fell = jnp.max(abs(gradient)), state.fun - fun > 16 * optimality.rounding(x.dtype) * abs(fun)
+        was_limited = (step_size == state.step_limit) & (trials == 1)
         return ConjugateGradientState(
             x=x,
             fun=fun,
             gradient=gradient,
             direction=jnp.where(jnp.sum(direction * new) < 0, direction, -gradient),
-            step_limit=jnp.where(
-                (step_size == state.step_limit) & (trials == 1),
-                jnp.minimum(2 * step_size, 1e3),
-                state.step_limit,
-            ),
+            step_limit=jnp.where(was_limited, jnp.minimum(2 * step_size, 1e3), state.step_limit),
             least_slope=jnp.minimum(slope, state.least_slope),
             idle=jnp.where(fell | (slope < 0.99 * state.least_slope), 0, state.idle + 1),
             evaluations=state.evaluations + trials + 1,
@@ -125,9 +122,7 @@ class ConjugateGradient(LocalMethod):
         if any(survey(problem.functions.program)):
             status = confirmed(problem, state.x, jnp.zeros(0, state.x.dtype), status, status != RUNNING)[0]
         status = jnp.where(~finite & (status == Status.stalled), Status.nonfinite, status)
-        escaped = optimality.has_escaped(
-            state.x, state.fun, problem.lower, problem.upper, reach=problem.reach
-        )
+        escaped = optimality.looks_unbounded(problem, state.x, state.fun)
         return jnp.where(escaped, Status.unbounded, status)
 
     def counts(self, problem: FlatProblem, state: ConjugateGradientState, steps: Array) -> dict[str, Array]:

@@ -24,6 +24,7 @@ from jaxtraj.local.weight_adaptation import (
     require_adaptation,
 )
 from jaxtraj.verdict.judge import is_feasible
+from jaxtraj.verdict.optimality import first_status
 
 _LARGEST_BATCH = 2**27  # The most numbers that the neighbours of one point may hold.
 # Windows with no fall in the violation, after which it gives up. That is enough for rule 2 of
@@ -134,11 +135,9 @@ class DiscreteLagrangian(LocalMethod):
         """Round the start. The multipliers start at zero."""
         x, none = jnp.where(problem.is_integer, jnp.round(x), x), jnp.zeros((), jnp.int32)
         weighting = self.adaptation.begin(jnp.asarray(self.weight, x.dtype))
-        fun, rows = problem.values(x)
-        best = Incumbent.before(x).or_better(Incumbent(x, fun, problem.violation(x, rows)), 0)
-        return DiscreteLagrangianState(
-            x, jnp.zeros_like(rows), x, weighting, best, none, none, none + RUNNING
-        )
+        best = Incumbent.before(x).or_better(Incumbent.at(problem, x), 0)
+        multipliers = jnp.zeros(problem.rows, x.dtype)
+        return DiscreteLagrangianState(x, multipliers, x, weighting, best, none, none, none + RUNNING)
 
     def step(self, problem: FlatProblem, state: DiscreteLagrangianState) -> DiscreteLagrangianState:
         """Equation (8), with all the neighbours evaluated as one batch."""
@@ -173,13 +172,12 @@ class DiscreteLagrangian(LocalMethod):
             Status.infeasible: self._has_given_up(moved, tolerance),
             Status.oscillating: (moved.steps >= self.max_steps) & is_oscillating(moved.weighting),
         }
-        status = jnp.select(list(endings.values()), [np.int32(code) for code in endings], np.int32(RUNNING))
         again = moved._replace(
             x=state.start,
             multipliers=jnp.zeros_like(multipliers),
             weighting=self.adaptation.restarted(state.weighting),
         )
-        return choose(restarts, again, moved)._replace(status=status)
+        return choose(restarts, again, moved)._replace(status=first_status(endings))
 
     def _ascend(self, problem: FlatProblem, multipliers: Array, rows: Array) -> tuple[Array, Array]:
         """The next multipliers, and whether those of the inactive inequalities have decayed to zero."""

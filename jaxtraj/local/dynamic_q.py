@@ -12,7 +12,7 @@ from jaxtraj.base.trees import Array, choose
 from jaxtraj.core.flat import FlatProblem
 from jaxtraj.core.method import LocalMethod
 from jaxtraj.core.slopes import jacobian_of
-from jaxtraj.core.status import RUNNING, Status
+from jaxtraj.core.status import Status
 from jaxtraj.local.spherical_model import Proposal, SphericalModel, propose
 from jaxtraj.nonsmooth.stationarity import confirmed_at_norms
 from jaxtraj.verdict import optimality
@@ -121,20 +121,16 @@ class DynamicQ(LocalMethod):
         """The shared first-order test, with the subproblem's multipliers."""
         fun, rows = state.model.values[0], state.model.values[1:]
         feasible, stuck = is_feasible(problem, state.x, rows), state.idle >= _MOST_IDLE_STEPS
-        escaped = optimality.has_escaped(state.x, fun, problem.lower, problem.upper, reach=problem.reach)
-        status = jnp.select(
-            [
-                ~_is_finite(state.model),
-                escaped
-                & jnp.all(problem.excess(rows) <= 1e-6 * state.limit * state.model.gradient_norms()[1:]),
-                feasible & (optimality.error(problem, state.x, state.multipliers) <= 1),
-                stuck & ~feasible,
-                stuck | escaped,
-            ],
-            [Status.nonfinite, Status.unbounded, Status.converged, Status.infeasible, Status.stalled],
-            RUNNING,
-        )
-        return confirmed_at_norms(problem, state.x, state.multipliers, status)
+        escaped = optimality.looks_unbounded(problem, state.x, fun)
+        nearly_feasible = problem.excess(rows) <= 1e-6 * state.limit * state.model.gradient_norms()[1:]
+        endings = {
+            Status.nonfinite: ~_is_finite(state.model),
+            Status.unbounded: escaped & jnp.all(nearly_feasible),
+            Status.converged: feasible & (optimality.error(problem, state.x, state.multipliers) <= 1),
+            Status.infeasible: stuck & ~feasible,
+            Status.stalled: stuck | escaped,
+        }
+        return confirmed_at_norms(problem, state.x, state.multipliers, optimality.first_status(endings))
 
     def result(self, problem: FlatProblem, state: DynamicQState) -> tuple[Array, Array]:
         """The point and its multipliers."""
@@ -155,9 +151,8 @@ class DynamicQ(LocalMethod):
 
 def _linear_model(problem: FlatProblem, x: Array, scale: Array) -> SphericalModel:
     values = jnp.hstack(problem.values(x))
-    return SphericalModel(
-        values, jnp.where(scale > 0, jacobian_of(problem, x) * scale, 0), jnp.zeros_like(values)
-    )
+    slopes = jnp.where(scale > 0, jacobian_of(problem, x) * scale, 0)
+    return SphericalModel(values, slopes, jnp.zeros_like(values))
 
 
 def _is_finite(model: SphericalModel) -> Array:
@@ -188,10 +183,8 @@ def _merit(
         return jnp.linalg.norm(problem.excess(values.T[1:]).T / sizes, axis=-1)
 
     penalty = 2 * jnp.linalg.norm(proposal.multipliers * sizes) + 1e-2 * model.gradient_norms()[0]
-    objective_weight, penalty = (
-        jnp.where(proposal.feasible, 1, 0),
-        jnp.where(proposal.feasible & (penalty > 0), penalty, 1),
-    )
+    objective_weight = jnp.where(proposal.feasible, 1, 0)
+    penalty = jnp.where(proposal.feasible & (penalty > 0), penalty, 1)
     noise = optimality.rounding(sizes.dtype) * (
         objective_weight * (jnp.abs(model.values[0]) + model.gradient_norms()[0]) + penalty
     )

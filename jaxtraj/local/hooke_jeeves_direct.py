@@ -17,7 +17,7 @@ from jaxtraj.core.status import RUNNING, Status
 from jaxtraj.engine.control import when
 from jaxtraj.local.direct import lower_point
 from jaxtraj.nonsmooth.stationarity import sampled_test
-from jaxtraj.verdict.optimality import has_escaped
+from jaxtraj.verdict.optimality import looks_unbounded
 
 _REFINEMENT = 9  # Two of DIRECT's divisions by 3 at once, since it has looked between the grid's points.
 _WIDEST_GRID = 100  # The grid widens up to this, in search of the edge of a plateau.
@@ -117,7 +117,7 @@ class HookeJeevesDirect(LocalMethod):
 
     def test(self, problem: FlatProblem, state: PatternSearchState) -> Array:
         """The step has made the test."""
-        escaped = has_escaped(state.x, state.fun, problem.lower, problem.upper, reach=problem.reach)
+        escaped = looks_unbounded(problem, state.x, state.fun)
         return jnp.where(escaped, Status.unbounded, state.status)
 
     def series(self, problem: FlatProblem, state: PatternSearchState) -> dict[str, Array]:

@@ -92,17 +92,9 @@ class NormalizedFlow(LocalMethod):
         change = jnp.where(hidden, jnp.sum((here.gradient + there.gradient) * move) / 2, change)
         accepted = there.is_finite & (change <= -self.slope_rtol * promised) & jnp.any(move != 0)  # (52)
 
-        step_length = _next_step_length(
-            state.step_length, move, there.gradient - here.gradient, there.gradient
-        )
-        onward = NormalizedFlowState(
-            there,
-            state.t + duration,
-            state.level - promised,
-            step_length,
-            state.noise_floor,
-            0 * state.rejections,
-        )
+        length = _next_step_length(state.step_length, move, there.gradient - here.gradient, there.gradient)
+        t, level = state.t + duration, state.level - promised
+        onward = NormalizedFlowState(there, t, level, length, state.noise_floor, 0 * state.rejections)
         shorter = jnp.where(jnp.all(move == 0), 4, 1 / 3) * state.step_length
         return choose(accepted, onward, state._replace(step_length=shorter, rejections=state.rejections + 1))
 

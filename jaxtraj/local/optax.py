@@ -13,6 +13,7 @@ from jaxtraj.core.method import LocalMethod
 from jaxtraj.core.runs import value_margin
 from jaxtraj.local.projected import ProjectedPoint, descent_status
 from jaxtraj.optim import Evaluations, evaluations
+from jaxtraj.optim.arguments import require_optimizer
 from jaxtraj.verdict import optimality
 
 # One object, so that every `Optax()` shares its compiled code. Its search can double far enough to see that
@@ -59,10 +60,7 @@ class Optax(LocalMethod):
     steps_per_test: ClassVar[int] = 10
 
     def __check_init__(self) -> None:
-        if not (hasattr(self.optimizer, "init") and hasattr(self.optimizer, "update")):
-            raise TypeError(
-                f"`optimizer` must be an optax optimizer such as `optax.adam(1e-2)`, not {self.optimizer!r}."
-            )
+        require_optimizer(self.optimizer)
 
     def init(self, problem: FlatProblem, x: Array) -> OptaxState:
         """Evaluate the start."""
@@ -88,9 +86,8 @@ class Optax(LocalMethod):
             value_fn=lambda x: problem.objective(within_bounds(x.astype(here.x.dtype))),
         )
         target = within_bounds(here.x + jnp.asarray(update, here.x.dtype))
-        there = ProjectedPoint.at(
-            problem, choose(state.step_size < 1, here.x + state.step_size * (target - here.x), target)
-        )
+        shortened = here.x + state.step_size * (target - here.x)
+        there = ProjectedPoint.at(problem, choose(state.step_size < 1, shortened, target))
         spent = evaluations(optimizer)
         fell = there.fun < state.lowest.fun - optimality.rounding(here.x.dtype) * jnp.abs(state.lowest.fun)
         failed = (spent.values >= _LONG_SEARCH) & ~fell

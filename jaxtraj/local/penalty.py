@@ -118,10 +118,8 @@ class Penalty(LocalMethod):
     def init(self, problem: FlatProblem, x: Array) -> PenaltyState:
         """Begin the first round."""
         zero, unknown = jnp.zeros((), jnp.int32), jnp.full((), jnp.inf, x.dtype)
-        multipliers = jnp.zeros(problem.rows, x.dtype)
-        first = _new_round(
-            problem, zero, x, jnp.minimum(self.penalty, self.max_penalty), multipliers, unknown
-        )
+        multipliers, weight = jnp.zeros(problem.rows, x.dtype), jnp.minimum(self.penalty, self.max_penalty)
+        first = _new_round(problem, zero, x, weight, multipliers, unknown)
         inner = self.method.init(_subproblem(problem, first), x)
         counts: dict[str, Array] = dict.fromkeys(self.method.counts(problem, inner, zero), zero)
         return PenaltyState(
@@ -138,11 +136,8 @@ class Penalty(LocalMethod):
         spent = (moved.round_steps >= self.method.max_steps) | (moved.steps >= self.max_steps)
         running = state.status == RUNNING
         due = running & (spent | (moved.steps % self.steps_per_test == 0))
-        ended = when(
-            due,
-            lambda _: jnp.asarray(self.method.test(subproblem, inner), jnp.int32),
-            jnp.asarray(state.status),
-        )
+        status = jnp.asarray(state.status)
+        ended = when(due, lambda _: jnp.asarray(self.method.test(subproblem, inner), jnp.int32), status)
         moved = when(due & (spent | (ended != RUNNING)), lambda s: self._end_round(problem, s, ended), moved)
         return choose(running, moved, state)
 
@@ -193,12 +188,14 @@ class Penalty(LocalMethod):
         best = choose(passes | (better & ~escaped), found, state.best)
         best = choose(unbounded, found._replace(x=x, violation=0 * violation), best)
         exhausted = (rises & at_most) | (new.number >= self.rounds)
-        status = jnp.select(
-            [unbounded, passes, ended == Status.nonfinite, exhausted & (best.violation > 0), exhausted],
-            [Status.unbounded, Status.converged, Status.nonfinite, Status.infeasible, Status.stalled],
-            RUNNING,
-        ).astype(jnp.int32)
-        counts = self._counts_so_far(problem, state)
+        endings = {
+            Status.unbounded: unbounded,
+            Status.converged: passes,
+            Status.nonfinite: ended == Status.nonfinite,
+            Status.infeasible: exhausted & (best.violation > 0),
+            Status.stalled: exhausted,
+        }
+        status, counts = optimality.first_status(endings), self._counts_so_far(problem, state)
         counts |= {name: counts[name] + steps for name in ("fun_evals", "grad_evals") if name in counts}
         last = (status != RUNNING) | (state.steps >= self.max_steps)
         inner = self.method.init(_subproblem(problem, new), new.start)

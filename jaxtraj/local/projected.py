@@ -7,7 +7,7 @@ import jax.numpy as jnp
 
 from jaxtraj.base.trees import Array
 from jaxtraj.core.flat import FlatProblem
-from jaxtraj.core.status import RUNNING, Status
+from jaxtraj.core.status import Status
 from jaxtraj.nonsmooth.stationarity import confirmed_at_norms
 from jaxtraj.verdict import optimality
 
@@ -35,14 +35,10 @@ class ProjectedPoint(NamedTuple):
 
 def descent_status(problem: FlatProblem, point: ProjectedPoint, stalled: Array) -> Array:
     """The status of a descent without constraints, whose best point this is."""
-    status = jnp.select(
-        [
-            ~point.is_finite,
-            optimality.has_escaped(point.x, point.fun, problem.lower, problem.upper, reach=problem.reach),
-            optimality.error(problem, point.x) <= 1,
-            stalled,
-        ],
-        [Status.nonfinite, Status.unbounded, Status.converged, Status.stalled],
-        RUNNING,
-    )
-    return confirmed_at_norms(problem, point.x, None, status)
+    endings = {
+        Status.nonfinite: ~point.is_finite,
+        Status.unbounded: optimality.looks_unbounded(problem, point.x, point.fun),
+        Status.converged: optimality.error(problem, point.x) <= 1,
+        Status.stalled: stalled,
+    }
+    return confirmed_at_norms(problem, point.x, None, optimality.first_status(endings))

@@ -11,6 +11,7 @@ import numpy as np
 
 from jaxtraj.base.options import as_data, require_range
 from jaxtraj.base.trees import Array, choose
+from jaxtraj.core.flat import FlatProblem
 
 # The weight stays within this factor of its first value, so that it neither vanishes nor overflows.
 _WIDEST_CHANGE = 1e15
@@ -126,7 +127,7 @@ class WeightAdaptation(eqx.Module):
     def _closed(self, state: WeightState, tolerance: float | Array, adaptive: bool | Array) -> WeightState:
         """Apply the rules at the end of a window, and open the next."""
         means = state.sums / state.elapsed
-        (old_violation, old_fun, old_maxq_violation), (violation, fun, maxq_violation) = state.means, means
+        (old_violation, old_fun, old_maxq), (violation, fun, maxq) = state.means, means
         gain, size = old_fun - fun, jnp.abs(old_fun)
         feasible = (old_violation < tolerance) & (violation < tolerance)
         falls_slowly = (self.fast_gain * size > gain) & (gain > self.least_gain * size)
@@ -135,9 +136,7 @@ class WeightAdaptation(eqx.Module):
         raises &= state.weight < state.first_weight * _WIDEST_CHANGE
         # A flow at rest aims well within the tolerance, since clipping it to the bounds adds to the rows.
         aim = jnp.where(gain > self.least_gain * size, tolerance, tolerance / 100)
-        maxq_is_slow = (maxq_violation >= aim) & (
-            old_maxq_violation - maxq_violation <= self.slow_fall * old_maxq_violation
-        )
+        maxq_is_slow = (maxq >= aim) & (old_maxq - maxq <= self.slow_fall * old_maxq)
         cuts = adaptive & ((stuck & (state.peaks >= self.oscillations)) | maxq_is_slow) & self.can_cut(state)
         return state._replace(
             weight=state.weight * jnp.where(raises, self.raise_by, jnp.where(cuts, 1 / self.cut_by, 1)),
@@ -189,6 +188,12 @@ class Incumbent(NamedTuple):
         """What any finite point beats."""
         worst = jnp.full((), np.inf, x.dtype)
         return cls(x, worst, worst)
+
+    @classmethod
+    def at(cls, problem: FlatProblem, x: Array) -> "Incumbent":
+        """Evaluate a point."""
+        fun, rows = problem.values(x)
+        return cls(x, fun, problem.violation(x, rows))
 
     def or_better(self, other: "Incumbent", tolerance: float | Array) -> "Incumbent":
         """The better of two."""

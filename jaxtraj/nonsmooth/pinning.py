@@ -139,19 +139,16 @@ def pinned(problem: FlatProblem, x: Array, y: Array | None) -> tuple[FlatProblem
 
 @hosted
 def _pinned(problem: FlatProblem, x: Array, y: Array | None) -> tuple[FlatProblem, Pins]:
-    gauges = surrogate.gauges(problem, x)
-    found = surrogate.smoothed(
-        problem, x, gauges, _SMOOTHING_LEVEL * problem.tolerances.optimality, lifted=False
-    )[1]
+    gauges, level = surrogate.gauges(problem, x), _SMOOTHING_LEVEL * problem.tolerances.optimality
+    found = surrogate.smoothed(problem, x, gauges, level, lifted=False)[1]
     expansions, masks, compliances = [], [], []
     for kinks, gauge in zip(found, gauges):
         (weights, _), near = kinks.snapped(kinks.slopes, _NEARNESS)
         side = gauge.side * (near.any((-2, -1)) if kinks.balance is None else 1)  # A far norm stays as it is.
         expansions.append(Expansion(kinks._replace(excess=jnp.zeros_like(kinks.excess)), side, weights))
         masks.append(near)
-        compliances.append(
-            jnp.where(near, _relative_compliance(x.dtype) * gauge.scale[..., None, None], jnp.inf)
-        )
+        compliance = _relative_compliance(x.dtype) * gauge.scale[..., None, None]
+        compliances.append(jnp.where(near, compliance, jnp.inf))
     expansions = _balanced(problem, x, y, expansions, masks)
     return surrogate.as_problem(problem, expansions), Pins(expansions, compliances)
 
@@ -246,11 +243,8 @@ def _has_consistent_sides(
     """Whether each kink that is not pinned is on the side that its weight says."""
     (kinks, side, weights, _), far = expansion, jnp.isinf(compliance)
     # A kink that was released may still be held by others, to within the give of their springs.
-    members += (
-        weights
-        * jnp.where(far & jnp.isfinite(first_compliance), first_compliance, 0)
-        * _relative_compliance(members.dtype)
-    )
+    give = jnp.where(far & jnp.isfinite(first_compliance), first_compliance, 0)
+    members += weights * give * _relative_compliance(members.dtype)
     if kinks.balance is None:
         return jnp.all((weights * members >= 0) | ~far | (side == 0)[..., None, None])
     top, rest = far & (weights > 0), far & (weights < 0)

@@ -63,9 +63,8 @@ def sampled_test(
     else:
         # Where the value is large beside its changes, the samples spread until rounding hides no slope.
         spacing = jnp.maximum(spacing, 512 * eps)
-        wider = jnp.clip(
-            jnp.nan_to_num(200 * eps * abs(value) / (variation * spacing)), 1, _LARGEST_RADIUS / radius
-        )
+        needed = jnp.nan_to_num(200 * eps * abs(value) / (variation * spacing))
+        wider = jnp.clip(needed, 1, _LARGEST_RADIUS / radius)
         radius, spacing = radius * jnp.maximum(wider, 1), spacing * jnp.maximum(wider, 1)
         difference_error = 2 * eps * abs(value) / spacing
     margin = 1.5 * spacing * length
@@ -119,9 +118,8 @@ def confirmed(problem: FlatProblem, x: Array, y: Array, status: Array, due: Arra
     found = sampled_test(
         lambda x: problem.lagrangian(x, y), problem, x, tested, None, has_converged, cancelled
     )
-    return jnp.where(
-        due, jnp.where(found.stationary, Status.converged, Status.stalled), status
-    ), found.samples
+    sampled = jnp.where(found.stationary, Status.converged, Status.stalled)
+    return jnp.where(due, sampled, status), found.samples
 
 
 def confirmed_at_norms(problem: FlatProblem, x: Array, y: Array | None, status: Array) -> Array:

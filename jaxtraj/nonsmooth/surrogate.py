@@ -38,9 +38,8 @@ class Expansion(NamedTuple):
     kinks: Rounded
     side: Array
     weights: Array
-    curvature: tuple[Array, Array, Array, float | Array] | None = (
-        None  # Weights, slopes, roots and stiffness.
-    )
+    # The weights, slopes and roots for `Rounded.quadratic`, and the stiffness.
+    curvature: tuple[Array, Array, Array, float | Array] | None = None
 
 
 def _evaluate(

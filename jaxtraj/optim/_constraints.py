@@ -11,7 +11,7 @@ from jax import Array
 
 from jaxtraj.base.options import require_number
 from jaxtraj.base.trees import PyTree, choose
-from jaxtraj.optim.arguments import keywords_of, require, transformation, with_keywords
+from jaxtraj.optim.arguments import keywords_of, require, require_optimizer, transformation, with_keywords
 from jaxtraj.optim.trees import combine, dot, ratio, scalar, zeros
 
 # Once its estimate is off by the first factor, the size `s` jumps up to it, or decays by the second.
@@ -107,10 +107,7 @@ def lagrangian(
         example: Keywords for the constraints, such as `{"batch": batch}`, from which `init` learns their
             shapes.
     """
-    if not (hasattr(optimizer, "init") and hasattr(optimizer, "update")):
-        raise TypeError(
-            f"`optimizer` must be an optax optimizer such as `optax.adam(1e-3)`, not {optimizer!r}."
-        )
+    require_optimizer(optimizer)
     require_number("weight", weight, above=0)
     require_number("multiplier_rate", multiplier_rate, above=0)
     require_number("window", window, least=2)

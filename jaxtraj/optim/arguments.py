@@ -38,6 +38,12 @@ def require(name: str, **arguments: object) -> None:
         raise TypeError(f"`{name}` needs {' and '.join(missing)}. Call it as `update({call})`.")
 
 
+def require_optimizer(given: object) -> None:
+    """Raise `TypeError` unless this is an optax optimizer."""
+    if not (hasattr(given, "init") and hasattr(given, "update")):
+        raise TypeError(f"`optimizer` must be an optax optimizer such as `optax.adam(1e-3)`, not {given!r}.")
+
+
 def require_rate(learning_rate: optax.ScalarOrSchedule) -> None:
     """Raise `ValueError` unless this is a schedule or a time step."""
     if not callable(learning_rate):

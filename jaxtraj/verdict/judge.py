@@ -57,11 +57,8 @@ def judge(problem: FlatProblem, x: Array, claim: Array, minimises: bool = True) 
     Unless the method `minimises`, it may converge to a point with lower ones beside it, such as a saddle.
     """
     xp, around = namespace(problem, x, claim), probing.look_around(problem, x)
-    fun, violation, feasible = (
-        around.fun,
-        problem.violation(x, around.rows),
-        is_feasible(problem, x, around.rows),
-    )
+    fun, violation = around.fun, problem.violation(x, around.rows)
+    feasible = is_feasible(problem, x, around.rows)
     finite = xp.isfinite(fun) & xp.isfinite(violation) & xp.isfinite(x).all(-1)
     converged, unbounded = claim == Status.converged, claim == Status.unbounded
     gave_up = (claim == Status.stalled) | (claim == Status.max_steps) | (claim == Status.infeasible)
@@ -72,9 +69,8 @@ def judge(problem: FlatProblem, x: Array, claim: Array, minimises: bool = True) 
     # allows for curvature, so it may have overlooked the slope in another variable.
     change = xp.nan_to_num(abs(around.beside - fun), posinf=0.0)
     is_spike = change > abs(fun)
-    is_still_falling = probing.falls_along_an_axis(
-        problem, x, around, feasible & converged & is_spike & minimises
-    )
+    is_suspect = feasible & converged & is_spike & minimises
+    is_still_falling = probing.falls_along_an_axis(problem, x, around, is_suspect)
     valid, ran = _is_well_stated(problem), claim != Status.not_run
     findings = [  # The first that holds decides.
         (~ran, Status.not_run),
@@ -92,14 +88,13 @@ def judge(problem: FlatProblem, x: Array, claim: Array, minimises: bool = True) 
     for holds, finding in reversed(findings):
         status = xp.where(holds, finding, status).astype(np.int32)
     has_margin = finite & ~fall.is_pole & (~is_spike | (status == Status.converged))
+    margin = value_margin(fun) + _MARGIN_FACTOR[fun.dtype.name] * change
     return Verdict(
         xp.where(ran, fun, np.nan),
         xp.where(ran, violation, np.nan),
         ran & valid & ((feasible & finite) | (status == Status.unbounded)),
         status,
-        xp.where(has_margin, value_margin(fun) + _MARGIN_FACTOR[fun.dtype.name] * change, 0).astype(
-            fun.dtype
-        ),
+        xp.where(has_margin, margin, 0).astype(fun.dtype),
         xp.where(finite, around.error, 0).astype(fun.dtype),
     )
 

@@ -260,9 +260,8 @@ def _without_cancelling(
     side, slope = active.at_lower * 1 - active.at_upper * 1, finite_or_zero(abs(gradient) * length).max()
     kept, unit = xp.where(suspects, 0, y), suspects / (sizes + (sizes == 0))
     largest = (abs(y) * sizes * suspects).max()
-    max_steps = xp.clip(
-        xp.sqrt(largest / slope), _FEWEST_CG_STEPS, _MOST_CG_STEPS
-    )  # Ill-conditioning needs more.
+    # The larger the multipliers, the worse the conditioning, and the more steps it needs.
+    max_steps = xp.clip(xp.sqrt(largest / slope), _FEWEST_CG_STEPS, _MOST_CG_STEPS)
     noise = optimality.rounding(y.dtype) ** 0.7 * slope
     target = -(gradient + jacobian.transposed_times(kept)) * length
 
@@ -323,9 +322,8 @@ def _least_squares(
         residual = residual - step_size * change
         gradient = transposed_times(residual)
         new = (gradient**2).sum()
-        return _NormalCG(
-            solution + step_size * direction, residual, gradient + new / square * direction, new, count + 1
-        )
+        solution, direction = solution + step_size * direction, gradient + new / square * direction
+        return _NormalCG(solution, residual, direction, new, count + 1)
 
     state = while_loop(
         lambda state: (state.square > enough) & (state.steps < max_steps),

@@ -28,6 +28,7 @@ from jaxtraj.backend.kernels import once
 from jaxtraj.backend.vectors import most, total
 from jaxtraj.base.trees import Array, namespace
 from jaxtraj.core.flat import FlatProblem
+from jaxtraj.core.status import RUNNING, Status
 
 # Where the value is 0, the tolerances on the gradient and on complementarity use these fractions of the
 # variation.
@@ -173,6 +174,16 @@ def has_escaped(
         has_fallen = (fun < -noise) | ((fun > noise) & ((fun < 1e3 * terms) | (distance > farther)))
         is_far &= (total(gradient * x) < -noise) & has_fallen
     return is_far | is_very_low(fun)
+
+
+def looks_unbounded(problem: FlatProblem, x: Array, fun: Array) -> Array:
+    """`has_escaped` for one point of a problem."""
+    return has_escaped(x, fun, problem.lower, problem.upper, reach=problem.reach)
+
+
+def first_status(endings: dict[Status, Array] | dict[int, Array]) -> Array:
+    """The first status whose condition holds, or `RUNNING`."""
+    return jnp.select(list(endings.values()), list(map(np.int32, endings)), np.int32(RUNNING))
 
 
 def is_very_low(fun: Array) -> Array:

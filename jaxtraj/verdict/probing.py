@@ -92,9 +92,8 @@ def look_around(problem: FlatProblem, x: Array) -> Surroundings:
         slope, uncertainty = (gradient * direction).sum(-1), error + rounding(x.dtype) * abs(table[3])
         over_a_tiny_step = _misfit(table[::3], slope, 3 * spacing, uncertainty)
         over_a_longer_one = _misfit(xp.stack([fun, table[3], beyond]), slope, near, uncertainty)
-        misfit = finite_or_zero(xp.minimum(over_a_tiny_step, over_a_longer_one)) * (
-            not has_own_slopes(program)
-        )
+        misfit = finite_or_zero(xp.minimum(over_a_tiny_step, over_a_longer_one))
+        misfit = misfit * (not has_own_slopes(program))  # A user's own rule need not match the values.
         error += (misfit > xp.maximum(abs(slope) / 2, _MOST_NOISE * size)) * _SWALLOWED_FACTOR * misfit
         if not is_elementary(program):  # Elementary programs skip this, which needs a trace.
             # Huge terms that cancel may be off by the same amount at every point of the table.
@@ -171,9 +170,8 @@ def _fall(problem: FlatProblem, x: Array, seen: Surroundings, is_far_out: Array,
     direction = xp.where(touches == is_singular[:, None], _inwards(problem, x), 0)
     steps = np.multiply.outer(distances.to_a_pole, [1, -1]).astype(x.dtype)[..., None, None]
     around = problem.clip(xp.where(is_singular[:, None], limit, x) + steps * direction)
-    ahead = xp.where(
-        is_far_out, x * (distances.stride ** np.arange(4)).astype(x.dtype)[:, None, None, None], x
-    )
+    factors = (distances.stride ** np.arange(4)).astype(x.dtype)[:, None, None, None]
+    ahead = xp.where(is_far_out, x * factors, x)
     points = xp.where(due[:, None], xp.where(has_run_off[:, None], ahead, around), x)
     values, rows = values_at(problem, points.astype(x.dtype))
     falls, noise = values[:-1] - values[1:], rounding(x.dtype) * abs(values[0])
@@ -232,9 +230,8 @@ def is_on_a_plateau(problem: FlatProblem, x: Array, seen: Surroundings, due: Arr
     point, value, is_exact = x[lowest], seen.fun[lowest], seen.is_flat[lowest].any()
     is_flat = xp.where(is_exact, seen.is_flat[lowest], seen.is_nearly_flat[lowest])
     length = problem.continuous_lengths(point)
-    directions = np.array([[1], [-1]], x.dtype) * xp.where(
-        is_flat, probes(problem.size, x.dtype, 1) * length, 0
-    )
+    direction = xp.where(is_flat, probes(problem.size, x.dtype, 1) * length, 0)
+    directions = np.array([[1], [-1]], x.dtype) * direction
     growth = limits.eps ** (-np.arange(3, dtype=x.dtype)[:, None] / 5)
     # A value of zero may be that of terms which cancel, as in `1 - tanh(x)`. They show at the origin.
     at_origin = values_at(problem, xp.where(is_flat, problem.clip(0 * point), point))[0]

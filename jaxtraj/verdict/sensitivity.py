@@ -83,11 +83,8 @@ def _reported(problem: FlatProblem, values: Values, *_: object) -> Values:
 
 def _reported_jvp(primals: _Arguments, tangents: _Arguments) -> tuple[Values, Values]:
     """Find the exact KKT point, and differentiate that. Where it has no derivative, the tangent is NaN."""
-    differentiable, (problem, values, active, success, gave_up, kinks) = (
-        primals[0],
-        lax.stop_gradient(primals),
-    )
-    data, changes = _perturbed_leaves(differentiable, tangents[0])
+    original, (problem, values, active, success, gave_up, kinks) = primals[0], lax.stop_gradient(primals)
+    data, changes = _perturbed_leaves(original, tangents[0])
 
     # A run that gave up has derivatives only if it is at a KKT point after all.
     nearest = jnp.finfo(problem.dtype).eps ** (1 / 3)
@@ -106,12 +103,10 @@ def _reported_jvp(primals: _Arguments, tangents: _Arguments) -> tuple[Values, Va
     singular = _singular(
         lambda data: smooth(_with_leaves(problem, data)), lax.stop_gradient(data), point, scale
     )
-    singular = [
-        ~is_exact | singular.get(place, False) for place in range(len(jax.tree.leaves(differentiable)))
-    ]
+    singular = [~is_exact | singular.get(place, False) for place in range(len(jax.tree.leaves(original)))]
 
     def solution(data: Leaves) -> Values:
-        moved = _with_leaves(differentiable, data)
+        moved = _with_leaves(original, data)
         found = _at_kkt_point(smooth(gated(fun_has_derivative, moved)), values, point, is_exact)[0]
         others = defined_if(is_exact, moved, found._replace(fun=values.fun), singular)
         return others._replace(fun=defined_if(fun_has_derivative, moved, found.fun))

@@ -39,10 +39,8 @@ class Conversion(NamedTuple):
     ) -> tuple["Conversion", Array]:
         """The conversion and the multipliers, `time` iterations on. With `near=0` nothing is converted."""
         elapsed, steps = self.elapsed + time, self.steps + 1
-        is_due, is_near = (
-            (elapsed >= _RESTING_ITERATIONS) | (steps >= _MOST_STEPS),
-            jnp.abs(constraints) < near,
-        )
+        is_due = (elapsed >= _RESTING_ITERATIONS) | (steps >= _MOST_STEPS)
+        is_near = jnp.abs(constraints) < near
         moved = jnp.max(jnp.abs(x - self.anchor) / jnp.maximum(jnp.abs(x), 1))
         is_resting = (elapsed >= _RESTING_ITERATIONS) & (moved < near * elapsed / _RESTING_ITERATIONS)
         # Sliding along a curved boundary forces such short steps that 10 iterations would never pass.

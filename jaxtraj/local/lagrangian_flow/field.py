@@ -101,23 +101,21 @@ class SaddleField(StructuredTerm):
         It is positive definite unless the step is long enough to jump over a growing mode. Such a step would
         be drawn to a maximum, so Cholesky's NaN rightly refuses it.
         """
-        linearisation, size, rows = self.linearisation, self.problem.size, self.problem.rows
-        assert linearisation is not None
-        stiffness, coupling, decay = self._curvatures(linearisation.constraints, linearisation.multipliers)
+        linear, size, rows = self.linearisation, self.problem.size, self.problem.rows
+        assert linear is not None
+        stiffness, coupling, decay = self._curvatures(linear.constraints, linear.multipliers)
         inverse_diagonal = 1 / (shift - decay)
         weights = stiffness + coupling**2 * inverse_diagonal
         diagonal = jnp.where(np.eye(size, dtype=bool), shift + weights[rows:].reshape(2, -1).sum(0), 0)
-        matrix = linearisation.hessian + _gram(linearisation.jacobian, weights[:rows]) + diagonal
+        matrix = linear.hessian + _gram(linear.jacobian, weights[:rows]) + diagonal
         cholesky = lax.linalg.cholesky(jnp.asarray(matrix), symmetrize_input=False)
 
         def solve(target: Array) -> Array:
             of_x, of_multipliers = jnp.split(target, [size])
             forces = coupling * inverse_diagonal * of_multipliers
-            of_x -= jnp.sum(linearisation.jacobian * forces[:rows, None], axis=0) + self._of_bounds(forces)
-            move = cho_solve((cholesky, True), jnp.where(linearisation.free, of_x, 0))
-            return jnp.concatenate(
-                [move, inverse_diagonal * (of_multipliers + coupling * linearisation.jvp(move))]
-            )
+            of_x -= jnp.sum(linear.jacobian * forces[:rows, None], axis=0) + self._of_bounds(forces)
+            move = cho_solve((cholesky, True), jnp.where(linear.free, of_x, 0))
+            return jnp.concatenate([move, inverse_diagonal * (of_multipliers + coupling * linear.jvp(move))])
 
         return solve
 
@@ -127,17 +125,13 @@ class SaddleField(StructuredTerm):
         The Jacobian knows nothing of such a constraint, so a longer step bounces off it, again and again. The
         flow comes almost up to it, and then crosses within the time that the constraint takes to respond.
         """
-        linearisation = self.linearisation
-        assert linearisation is not None
-        constraints, multipliers = linearisation.constraints, linearisation.multipliers
+        linear = self.linearisation
+        assert linear is not None
+        constraints, multipliers = linear.constraints, linear.multipliers
         kinks = -multipliers if self.form == "slack" else jnp.zeros_like(multipliers)
-        speeds = (
-            linearisation.jvp(linearisation.velocity) + 2 * kinks
-        )  # An idle slack multiplier decays at the rate 2.
+        speeds = linear.jvp(linear.velocity) + 2 * kinks  # An idle slack multiplier decays at the rate 2.
         stiffness = 2 if self.form == "slack" else 2 + self._curvatures(kinks + 1e-12, multipliers)[0]
-        sizes = jnp.pad(
-            jnp.sum(linearisation.jacobian**2, axis=1), (0, 2 * len(linearisation.free)), constant_values=1
-        )
+        sizes = jnp.pad(jnp.sum(linear.jacobian**2, axis=1), (0, 2 * len(linear.free)), constant_values=1)
         times = 0.99 * (kinks - constraints) / speeds + 1 / (stiffness * sizes)
         is_ahead = ~self.is_equality & (constraints <= kinks) & (constraints > _OPEN) & (speeds > 0)
         return jnp.min(jnp.where(is_ahead, times, np.inf))

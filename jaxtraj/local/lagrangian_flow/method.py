@@ -124,9 +124,7 @@ class LagrangianFlow(FlowOptions):
         kept, weighting = segment.rejections == 0, segment.weighting
         can_shrink = isinstance(self.solver, diffrax.AbstractAdaptiveSolver)
         has_failed = segment.rejections >= (_MOST_REJECTIONS if can_shrink else 1)
-        escaped = kept & optimality.has_escaped(
-            tried.x, tried.fun, problem.lower, problem.upper, reach=problem.reach
-        )
+        escaped = kept & optimality.looks_unbounded(problem, tried.x, tried.fun)
         unbounded = escaped & (tried.violation <= optimality.rounding(time.dtype) * jnp.abs(tried.x).max())
         # A solver that is unstable also goes far, but uphill.
         unbounded &= tried.fun < state.best.fun
@@ -149,7 +147,7 @@ class LagrangianFlow(FlowOptions):
             time=state.time + time,
             steps=state.steps + 1,
             rejected=state.rejected + ~kept,
-            status=jnp.select(list(endings.values()), list(map(np.int32, endings)), np.int32(RUNNING)),
+            status=optimality.first_status(endings),
         )
 
     def test(self, problem: FlatProblem, state: LagrangianFlowState) -> Array:
@@ -213,8 +211,4 @@ class LagrangianFlow(FlowOptions):
 
 def _updated_best(problem: FlatProblem, best: Incumbent, x: Array) -> Incumbent:
     """The best point, now that the flow has been at `x`."""
-    inside = problem.clip(x)
-    fun, rows = problem.values(inside)
-    return best.or_better(
-        Incumbent(inside, fun, problem.violation(inside, rows)), problem.tolerances.feasibility
-    )
+    return best.or_better(Incumbent.at(problem, problem.clip(x)), problem.tolerances.feasibility)

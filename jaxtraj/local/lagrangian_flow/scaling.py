@@ -11,7 +11,7 @@ from jaxtraj.core.flat import FlatProblem
 
 # With a row of slope `a` below these, the flow oscillates for about `1/a` cycles. A row above them acts as a
 # kink, along which the solver must take tiny steps.
-_WELL_SCALED_SLOPES = (0.5, 100.0)
+_GOOD_SLOPES = (0.5, 100.0)
 _ROW_SLOPE = 4.0  # The slope that a row is scaled to. It damps the row's oscillation with room to spare.
 # Likewise for the objective. It is low so that the bounds' penalty outweighs most concave objectives.
 _OBJECTIVE_SLOPE = 0.25
@@ -43,9 +43,7 @@ class FlowScaling(NamedTuple):
 
         slopes = jnp.where(width[:, None] > 0, (probed[2] - here) / stride[:, None], 0)
         row_slopes = jnp.sqrt(jnp.sum(slopes[:, 1:] ** 2, axis=0))
-        is_badly_scaled = (row_slopes > 0) & (
-            (row_slopes < _WELL_SCALED_SLOPES[0]) | (row_slopes > _WELL_SCALED_SLOPES[1])
-        )
+        is_badly_scaled = (row_slopes > 0) & ((row_slopes < _GOOD_SLOPES[0]) | (row_slopes > _GOOD_SLOPES[1]))
         targets = jnp.array([_OBJECTIVE_SLOPE] + [_ROW_SLOPE] * problem.rows, x.dtype)
         factors = _power_of_two(targets / jnp.sqrt(jnp.sum((slopes * units[:, None]) ** 2, axis=0)))
         scaled = always | (if_needed & jnp.any(is_badly_scaled))

@@ -83,12 +83,8 @@ def begin_segment(
     conversion = Conversion.begin(x, multipliers) if method.inequality == "maxq" else None
     integrator = Integrator(method.solver, method.rtol, method.atol)
     # A fixed step may be what diverged, and no weight makes the penalty less stiff. So a restart cuts both.
-    fraction = (
-        1e-3
-        if integrator.is_adaptive
-        else method.adaptation.restart_cut_by ** -weighting.restarts.astype(x.dtype)
-    )
-    size = jnp.asarray(method.time_step * fraction, x.dtype)
+    cut = method.adaptation.restart_cut_by ** -weighting.restarts.astype(x.dtype)
+    size = jnp.asarray(method.time_step * (1e-3 if integrator.is_adaptive else cut), x.dtype)
     field = _field(problem, scaling, weighting.weight, conversion)
     stepping = integrator.begin(field, jnp.concatenate([x, multipliers]), size)
     return Segment(x, multipliers, conversion, weighting, jnp.zeros((), jnp.int32), stepping)
@@ -132,13 +128,8 @@ def _after_accepted_step(
         )
         segment = segment._replace(conversion=conversion, multipliers=multipliers)
     violation = jnp.maximum(jnp.max(problem.excess(constraints[: len(rows)]), initial=0), constraints.max())
+    tolerance = problem.tolerances.feasibility
     weighting = method.adaptation.observe(
-        segment.weighting,
-        iterations,
-        fun,
-        violation,
-        problem.tolerances.feasibility,
-        method.adaptive,
-        maxq_violation,
+        segment.weighting, iterations, fun, violation, tolerance, method.adaptive, maxq_violation
     )
     return segment._replace(weighting=weighting)

@@ -104,9 +104,8 @@ def _segment(method: NovelOptions, problem: FlatProblem, region: TraceRegion, to
     stages, frames = _samples(method, problem, region, tour)
     values = frames["lagrangian"]
     lowest = jnp.argmin(jnp.where(jnp.isfinite(values), values, np.inf), axis=0)
-    starts = (
-        jnp.asarray(tour.starts).at[tour.segments].set(frames["stages"][lowest, np.arange(method.stages)])
-    )
+    chosen = frames["stages"][lowest, np.arange(method.stages)]
+    starts = jnp.asarray(tour.starts).at[tour.segments].set(chosen)
     first = tour.segments * method.samples
     path: dict[str, Array] | None = tour.path
     if path is not None:

@@ -96,9 +96,8 @@ class Particle(LocalMethod):
         drift = state.velocity - state.here.slope * state.time_step / 2
         x, drift, jumped = self._within_bounds(problem, state, drift)
         point = _evaluated(problem, jnp.where(is_moving, x, self._candidate(problem, state)), state.unit)
-        state = choose(
-            is_moving, self._leapfrog_step(state, point, drift, jumped), self._try_origin(state, point)
-        )
+        moved = self._leapfrog_step(state, point, drift, jumped)
+        state = choose(is_moving, moved, self._try_origin(state, point))
         return state._replace(seed=noise.next_seed(state.seed))
 
     def _within_bounds(
