@@ -48,26 +48,20 @@ class RelaxationBuilder:
             found[1, layer.nodes] = (bend.high <= 0) & is_defined
         return found
 
-    def equations(self, sums: np.ndarray) -> LinearRows:
-        """The rows that define some sums. They hold on every box."""
-        return LinearRows.of(-self.constants[sums], self.definitions[sums], -self.constants[sums])
-
-    def cuts(self, z: Interval, nodes: np.ndarray, variants: np.ndarray, places: np.ndarray) -> LinearRows:
-        """A row for each of the `nodes`, on each box. A cut that does not hold on a box is `0 <= 0` there.
+    def rows(self, z: Interval, nodes: np.ndarray, variants: np.ndarray, places: np.ndarray) -> LinearRows:
+        """For each box, the equation or the cut of each of the `nodes`. A cut that fails there is `0 <= 0`.
 
         `variants`, `places`, and the sides and entries of the result have the box as their first axis. The
         boxes share one sparsity pattern, so a `where` must have the same variant in all.
         """
-        shape = width, count = variants.shape
-        boxes = np.repeat(np.arange(width), count)
-        columns, weights, constants = cuts(
-            self.contractor, z, boxes, np.tile(nodes, width), variants.ravel(), places.ravel()
-        )
-        has_term = np.arange(3) < self._terms_of_cut[nodes, None]
-        return LinearRows(
-            np.full(shape, -np.inf),
-            -constants.reshape(shape),
-            np.append(0, np.cumsum(self._terms_of_cut[nodes])),
-            columns.T[:count][has_term],
-            weights.T.reshape(*shape, 3)[:, has_term],
-        )
+        (width, count), equations, terms = variants.shape, self.definitions[nodes], self._terms_of_cut[nodes]
+        names = np.repeat(np.arange(width), count), np.tile(nodes, width), variants.ravel(), places.ravel()
+        columns, weights, constants = cuts(self.contractor, z, *names)
+        lengths, has_term = np.diff(equations.indptr) + terms, np.arange(3) < terms[:, None]
+        of_cut = np.repeat(terms > 0, lengths)
+        indices, data = np.zeros(len(of_cut), np.int32), np.zeros((width, len(of_cut)))
+        indices[~of_cut], indices[of_cut] = equations.indices, columns.T[:count][has_term]
+        data[:, ~of_cut], data[:, of_cut] = equations.data, weights.T.reshape(width, count, 3)[:, has_term]
+        high = -constants.reshape(width, count) - self.constants[nodes]
+        indptr = np.append(0, np.cumsum(lengths)).astype(np.int32)
+        return LinearRows(np.where(terms > 0, -np.inf, high), high, indptr, indices, data)

@@ -32,17 +32,6 @@ class LinearRows(NamedTuple):
         """One program's rows, out of a batch."""
         return self._replace(low=self.low[number], high=self.high[number], data=self.data[number])
 
-    def followed_by(self, batch: "LinearRows") -> "LinearRows":
-        """The batch in which each program begins with these rows."""
-
-        def join(own: np.ndarray, theirs: np.ndarray) -> np.ndarray:
-            return np.hstack([np.tile(own, (len(theirs), 1)), theirs])
-
-        indptr = np.append(self.indptr, self.indptr[-1] + batch.indptr[1:])
-        pattern = indptr.astype(np.int32), np.append(self.indices, batch.indices).astype(np.int32)
-        sides = join(self.low, batch.low), join(self.high, batch.high)
-        return LinearRows(*sides, *pattern, join(self.data, batch.data))
-
     def without(self, is_dropped: np.ndarray, lower: np.ndarray, upper: np.ndarray) -> "LinearRows":
         """The rows with some entries set to 0. Their sides widen to match, so that no point is lost."""
         is_dropped = is_dropped & (self.data != 0)

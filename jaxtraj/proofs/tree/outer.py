@@ -10,7 +10,6 @@ from jaxtraj.expressions.intervals.contractor import Contractor
 from jaxtraj.relaxations.builder import RelaxationBuilder
 from jaxtraj.relaxations.highs import dual_ray, load, run, silent_highs
 from jaxtraj.relaxations.inequalities import ABOVE, SECANT
-from jaxtraj.relaxations.rows import LinearRows
 
 if TYPE_CHECKING:
     from highspy import HighsBasis
@@ -31,47 +30,35 @@ _OPTIONS |= {"dual_feasibility_tolerance": 1e-9, "primal_feasibility_tolerance":
 
 
 class CutPattern:
-    """The rows that every box gets, so that one box's basis suits the next: the equations, then the cuts.
-
-    Attributes:
-        nodes: The node of each row.
-    """
+    """The `nodes` of the rows, which are the same for every box, so that one box's basis suits the next."""
 
     def __init__(self, contractor: Contractor) -> None:
         self.builder = builder = RelaxationBuilder(contractor)
         self.objective, self.highs = int(contractor.outputs[0]), silent_highs(_OPTIONS)
-        self._others = np.union1d(builder.products, builder.choices)
-        self._equations = builder.equations(builder.sums)
-        self._cut_nodes = np.append(np.repeat(builder.curves, _CURVE_CUTS), np.repeat(self._others, 4))
-        self.nodes = np.append(builder.sums, self._cut_nodes)
-        self._has_domain = np.array(
-            [bool(a.curve.needs) for a in builder.curve_layers for _ in a.arguments], bool
-        )
+        of_curves = np.repeat(builder.curves, _CURVE_CUTS)
+        of_others = np.repeat(np.union1d(builder.products, builder.choices), 4)
+        self.nodes = np.concatenate([builder.sums, of_curves, of_others])
+        self.curve_rows = slice(len(builder.sums), len(builder.sums) + len(of_curves))
+        layers = builder.curve_layers
+        self._has_domain = np.array([bool(a.curve.needs) for a in layers for _ in a.arguments], bool)
 
-    def rows(self, z: Interval, given: np.ndarray) -> tuple[LinearRows, np.ndarray, np.ndarray]:
-        """Each box's rows, and their variants and places. `given` has the axes (box, curve, place)."""
-        of_others = np.tile(np.arange(4, dtype=np.uint8), (len(given), len(self._others)))
-        variants, places = self._curve_cuts(z, given)
-        variants, places = np.hstack([variants, of_others]), np.hstack([places, 0 * of_others])
-        rows = self._equations.followed_by(self.builder.cuts(z, self._cut_nodes, variants, places))
-        of_sums = np.zeros((len(given), len(self.builder.sums)), np.uint8)
-        return rows, np.hstack([of_sums, variants]), np.hstack([of_sums, places])
-
-    def _curve_cuts(self, z: Interval, given: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """Tangents at the ends, the middle and the given places of each curve's range, and its secant."""
-        u = z[self.builder.curve_arguments]
+    def choose_cuts(self, z: Interval, given: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """The variant and the place of each row, by box. `given` has the axes (box, curve, place)."""
+        u, shape = z[self.builder.curve_arguments], (len(given), len(self.nodes))
         middle = u.middle().T
         reach = np.maximum(1, np.abs(middle))
         low = np.where(np.isinf(u.low.T), middle - reach, u.low.T)
         high = np.where(np.isinf(u.high.T), middle + reach, u.high.T)
         near = 1e-4 * (high - low)  # The slope may be infinite at 0, where a domain ends.
         low = np.where(self._has_domain & (np.abs(low) < near), near, low)
-        places = np.dstack([low, high, middle, np.where(np.isnan(given), middle[..., None], given), 0 * low])
+        at = np.dstack([low, high, middle, np.where(np.isnan(given), middle[..., None], given), 0 * low])
         is_convex, is_concave = (a[self.builder.curves].T[..., None] for a in self.builder.convexity(z))
-        is_mixed = ~is_convex & ~is_concave
-        variants = np.where(is_mixed, _MIXED, _CONVEX ^ (ABOVE * ~is_convex)).astype(np.uint8)
-        places = np.where(is_mixed, places[..., _MIXED_PLACES], places)
-        return variants.reshape(len(given), -1), places.reshape(len(given), -1)
+        is_mixed, rows = ~is_convex & ~is_concave, self.curve_rows
+        variants, places = np.zeros(shape, np.uint8), np.zeros(shape)
+        variants[:, rows] = np.where(is_mixed, _MIXED, _CONVEX ^ (ABOVE * ~is_convex)).reshape(len(given), -1)
+        places[:, rows] = np.where(is_mixed, at[..., _MIXED_PLACES], at).reshape(len(given), -1)
+        variants[:, rows.stop :] = np.arange(len(self.nodes) - rows.stop) % 4
+        return variants, places
 
 
 class LinearSolution(NamedTuple):
@@ -87,7 +74,8 @@ class ScaledPrograms:
 
     def __init__(self, pattern: CutPattern, z: Interval, given: np.ndarray, size_of_f: float) -> None:
         self.pattern, self.highs = pattern, pattern.highs
-        rows, self.variants, self.places = pattern.rows(z, given)
+        self.variants, self.places = pattern.choose_cuts(z, given)
+        rows = pattern.builder.rows(z, pattern.nodes, self.variants, self.places)
         low, high = z.low.T, z.high.T
         self.shift = np.clip(0, low, high)
         usual = np.where(np.arange(len(z.low)) == pattern.objective, max(size_of_f, 1), 1)
@@ -163,7 +151,6 @@ class ScaledPrograms:
 
     def mean_places(self, y: np.ndarray) -> np.ndarray:
         """For each box and curve, the place of one tangent that is as good as all those with a weight."""
-        first, curves = len(self.pattern.builder.sums), len(self.pattern.builder.curves)
-        rows, shape = slice(first, first + curves * _CURVE_CUTS), (len(y), curves, _CURVE_CUTS)
+        rows, shape = self.pattern.curve_rows, (len(y), len(self.pattern.builder.curves), _CURVE_CUTS)
         weights = (np.maximum(y, 0) * (self.variants & SECANT == 0))[:, rows].reshape(shape)
         return (weights * self.places[:, rows].reshape(shape)).sum(2) / weights.sum(2)

@@ -10,6 +10,7 @@ from jaxtraj.expressions.intervals.contractor import Contractor
 from jaxtraj.expressions.intervals.layers import Curves, Layer, Products, Sums
 from jaxtraj.relaxations.builder import RelaxationBuilder
 from jaxtraj.relaxations.inequalities import ABOVE, SECANT
+from jaxtraj.relaxations.rows import LinearRows
 from jaxtraj.search.integers import pieces
 from jaxtraj.search.integers.digits import LARGEST, BinaryExpansions, Form
 from jaxtraj.search.integers.program import MixedIntegerProgram, column_scales
@@ -58,7 +59,8 @@ class Lifting:
         self.is_loose = np.zeros(contractor.count, bool)
         self._forms = self._find_forms(weights)
         is_wanted = ~self._is_row[builder.sums] | np.isin(builder.sums, contractor.outputs)
-        rows, limits = builder.equations(builder.sums[is_wanted]), contractor.limits[:, 0]
+        rows = self._rows(contractor.limits, [(node, 0, 0) for node in builder.sums[is_wanted]])
+        limits = contractor.limits[:, 0]
         self._equations = rows.without(self._is_row[rows.indices], limits.low, limits.high)
         self._learnt: dict[tuple[int, float], None] = {}
 
@@ -179,14 +181,16 @@ class Lifting:
                     wanted += [(node, side, place) for place in np.unique(places).tolist()]
         return wanted
 
+    def _rows(self, box: Interval, wanted: list[tuple[int, int, float]]) -> LinearRows:
+        nodes, variants, places = np.reshape(wanted, (-1, 3)).T
+        return self._builder.rows(box, nodes.astype(int), variants[None].astype(int), places[None]).member(0)
+
     def _add_cuts(
         self, program: MixedIntegerProgram, box: Interval, wanted: list[tuple[int, int, float]]
     ) -> None:
-        nodes, variants, places = np.reshape(wanted, (-1, 3)).T
         closed = Interval(np.maximum(box.low, box.middle() - _FAR), np.minimum(box.high, box.middle() + _FAR))
         closed = closed.where(np.isinf(box.high - box.low), box)
-        rows = self._builder.cuts(closed, nodes.astype(int), variants[None].astype(int), places[None])
-        rows = rows.member(0)
+        rows = self._rows(closed, wanted)
         # HiGHS's tolerances would swamp a tiny weight, or the other terms beside a huge one.
         rows = rows.without(np.abs(rows.data) < 0.1 / LARGEST, closed.low[:, 0], closed.high[:, 0])
         largest = np.maximum.reduceat(np.abs(rows.data), rows.indptr[:-1])
