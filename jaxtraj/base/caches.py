@@ -47,7 +47,7 @@ class _Entry(Generic[Value]):
         _programs.pop(self, None)
 
 
-_programs: dict[_Entry[Any], Owner] = {}  # Of each entry that has one in its key, the newest last.
+_programs: dict[_Entry, Owner] = {}  # Of each entry that has one in its key, the newest last.
 
 
 def cached(function: Callable[..., Value], most: int = 256) -> Callable[..., Value]:
@@ -90,7 +90,7 @@ def cached_while_alive(function: Callable[[Key], Value]) -> Callable[[Key], Valu
 
 def _trim() -> None:
     """Forget the programs that were used longest ago, until the rest are within the limits."""
-    by_program: dict[Owner, list[_Entry[Any]]] = {}
+    by_program: dict[Owner, list[_Entry]] = {}
     for entry, program in sorted(_programs.copy().items(), key=lambda pair: -pair[0].last_used):
         by_program.setdefault(program, []).append(entry)
     total = 0.0
@@ -102,7 +102,7 @@ def _trim() -> None:
                 entry.forget()
 
 
-def _bytes_of(entries: list[_Entry[Any]]) -> float:
+def _bytes_of(entries: list[_Entry]) -> float:
     """Measuring takes milliseconds, so it waits until a program might be forgotten, and is remembered."""
     if any(entry.bytes is None for entry in entries):
         total = 0
@@ -116,9 +116,9 @@ def _bytes_of(entries: list[_Entry[Any]]) -> float:
     return sum(entry.bytes or 0 for entry in entries)
 
 
-def _reachable(root: Any) -> Iterator[Any]:
+def _reachable(root: object) -> Iterator[Any]:
     """What `root` keeps alive, the nearest first, but for what the whole process shares."""
-    seen, queue = {id(root): root}, collections.deque([root])
+    seen, queue = {id(root): root}, collections.deque[Any]([root])
     while queue:
         yield (thing := queue.popleft())
         kind = type(thing)

@@ -6,6 +6,7 @@ from typing import Any, TypeVar
 
 import jax
 import numpy as np
+from jax.typing import DTypeLike
 
 from jaxtraj.base.trees import is_array, is_float, is_traced
 
@@ -31,22 +32,22 @@ def as_switch(value: Any) -> Any:
     return np.bool_(value) if isinstance(value, bool) else value
 
 
-def in_precision(options: Options, dtype: Any) -> Options:
+def in_precision(options: Options, dtype: DTypeLike) -> Options:
     """The options with their floating-point data in the problem's precision."""
 
-    def cast(leaf: Any) -> Any:
+    def cast(leaf: object) -> object:
         return leaf.astype(dtype) if is_array(leaf) and is_float(leaf) else leaf
 
     return jax.tree.map(cast, options)
 
 
-def require_range(options: Any, *names: str, **limits: float) -> None:
+def require_range(options: object, *names: str, **limits: float) -> None:
     """`require_number` for each of a method's options that is named."""
     for name in names:
         require_number(name, getattr(options, name), **limits)
 
 
-def require_number(name: str, value: Any, **limits: float) -> None:
+def require_number(name: str, value: object, **limits: float) -> None:
     """Raise `ValueError` unless this is one finite number within `above`, `least`, `below` and `most`."""
     is_number = (isinstance(value, numbers.Real) or is_array(value)) and np.shape(value) == ()  # pyright: ignore
     if is_number and is_traced(value):
@@ -56,7 +57,7 @@ def require_number(name: str, value: Any, **limits: float) -> None:
         raise ValueError(f"`{name}` must be one finite number{wanted}, not {value!r}.")
 
 
-def require_count(name: str, value: Any) -> None:
+def require_count(name: str, value: object) -> None:
     """Raise `ValueError` unless an option is a whole number of at least 1."""
-    if isinstance(value, bool) or not isinstance(value, numbers.Integral) or value < 1:
+    if isinstance(value, bool) or not isinstance(value, numbers.Integral) or int(value) < 1:
         raise ValueError(f"`{name}` must be a whole number of at least 1, not {value!r}.")

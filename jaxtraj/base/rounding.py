@@ -23,13 +23,13 @@ def share_of_terms(tolerances: Any) -> float:
     return float(allowed) - float(tolerances.feasibility)
 
 
-def down(values: Any) -> Any:
+def down(values: np.ndarray | float) -> np.ndarray:
     """A little lower, by more than the rounding of a few operations. NaN becomes -inf."""
     lowered = values * np.where(values > 0, 1 - 8 * EPS, 1 + 8 * EPS)
     return np.where(np.isnan(values), -np.inf, lowered)
 
 
-def up(values: Any) -> Any:
+def up(values: np.ndarray | float) -> np.ndarray:
     """A little higher."""
     return -down(-values)
 
@@ -47,7 +47,7 @@ def usable(multipliers: np.ndarray) -> np.ndarray:
     return np.where((np.abs(y) >= _SMALLEST_MULTIPLIER) & (np.abs(y) <= _LARGEST_MULTIPLIER), y, 0)
 
 
-def down_into(values: Any, smallest: float, largest: float) -> Any:
+def down_into(values: np.ndarray | float, smallest: float, largest: float) -> np.ndarray:
     """The nearest number at or below that is 0, -inf, or of a size between `smallest` and `largest`."""
     values = np.where(np.abs(values) < smallest, np.where(values < 0, -smallest, 0.0), values)
     return np.where(values < -largest, -np.inf, np.minimum(values, largest))

@@ -6,18 +6,18 @@ SciPy has them, but importing `scipy.stats` takes almost a second, a third of a 
 import functools
 import itertools
 from collections.abc import Iterator
-from typing import Any
 
 import numpy as np
+from jax.typing import DTypeLike
 
 from jaxtraj.base import noise
-from jaxtraj.base.trees import namespace
+from jaxtraj.base.trees import Array, namespace
 
 _MOST_DIMENSIONS = 1024  # Beyond this a few thousand Sobol points are no more even than random ones.
 _DIGITS = 24
 
 
-def unit_points(seed: Any, count: int, dimensions: int, dtype: Any) -> Any:
+def unit_points(seed: noise.Seed, count: int, dimensions: int, dtype: DTypeLike) -> Array:
     """Points strictly inside the unit cube. The seed shifts them, so that each is uniform on its own."""
     if dimensions > _MOST_DIMENSIONS or count > 2**_DIGITS:
         return noise.uniform(seed, (count, dimensions), dtype)

@@ -2,7 +2,7 @@
 
 from collections.abc import Callable
 from types import ModuleType
-from typing import Any, TypeVar
+from typing import Any, TypeGuard, TypeVar
 
 import jax
 import jax.core
@@ -20,7 +20,7 @@ PyTree = Any
 """A tree of arrays whose structure the caller chooses, such as a user's variables. No type can say more."""
 
 
-def is_array(value: Any) -> bool:
+def is_array(value: object) -> TypeGuard[Array | np.generic]:
     """Whether this is a NumPy or JAX array, or a NumPy scalar."""
     return isinstance(value, np.ndarray | np.generic | jax.Array)
 
@@ -35,10 +35,11 @@ def is_inexact(value: Any) -> bool:
     return bool(jnp.issubdtype(value.dtype, jnp.inexact))
 
 
-def is_key(value: Any) -> bool:
+def is_key(value: object) -> bool:
     """Whether this is an array, or an abstract value, of JAX's random keys."""
-    kinds = jax.Array | jax.ShapeDtypeStruct | jax.core.ShapedArray
-    return isinstance(value, kinds) and bool(jnp.issubdtype(value.dtype, jax.dtypes.prng_key))
+    if not isinstance(value, jax.Array | jax.ShapeDtypeStruct | jax.core.ShapedArray):
+        return False
+    return bool(jnp.issubdtype(value.dtype, jax.dtypes.prng_key))
 
 
 def as_numbers(value: Any) -> Any:
@@ -46,7 +47,7 @@ def as_numbers(value: Any) -> Any:
     return jax.random.key_data(value) if is_key(value) else value
 
 
-def is_traced(tree: Any) -> bool:
+def is_traced(tree: object) -> bool:
     """Whether any leaf is a tracer, so that its value cannot be read."""
     return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(tree))
 
@@ -59,23 +60,23 @@ def namespace(*values: PyTree) -> Namespace:
     return np
 
 
-def choose(condition: Any, chosen: Any, otherwise: Any) -> Any:
+def choose(condition: Scalar, chosen: PyTree, otherwise: PyTree) -> PyTree:
     """`where` over pytrees, in the dtypes of `otherwise`."""
     xp = namespace(condition, chosen, otherwise)
 
-    def leaf(new: Any, old: Any) -> Any:
+    def leaf(new: Array, old: Array) -> Array:
         dtype = old.dtype if type(old) is np.ndarray and xp is np else jnp.result_type(old)
         return old if new is old else xp.where(condition, new, old).astype(dtype)
 
     return jax.tree.map(leaf, chosen, otherwise)
 
 
-def gated(valid: Any, tree: Any) -> Any:
+def gated(valid: Array | bool, tree: State) -> State:
     """The same values, which carry derivatives only if `valid`."""
     return jax.tree.map(lambda a: jnp.where(valid, a, jax.lax.stop_gradient(a)) if is_float(a) else a, tree)
 
 
-def while_loop(unfinished: Callable[[State], Any], body: Callable[[State], State], state: State) -> State:
+def while_loop(unfinished: Callable[[State], Scalar], body: Callable[[State], State], state: State) -> State:
     """`lax.while_loop` on a traced state, and a Python loop on NumPy arrays. Nothing cuts it short."""
     if is_traced(state):
         return jax.lax.while_loop(unfinished, body, state)

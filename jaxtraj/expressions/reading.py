@@ -9,12 +9,12 @@ import numpy as np
 from jax.extend.core import JaxprEqn
 from numpy.typing import ArrayLike
 
-from jaxtraj.base.jaxprs import Shape, Value, call, dtype_of, shape_of
+from jaxtraj.base.jaxprs import Shape, call, dtype_of, shape_of
 from jaxtraj.expressions.graph import E, Graph
 from jaxtraj.expressions.primitives import PRIMITIVES
 from jaxtraj.symbolic.layout_ops import groups
 from jaxtraj.symbolic.structure import jax_function
-from jaxtraj.symbolic.walker import Varying, Walker
+from jaxtraj.symbolic.walker import Value, Varying, Walker
 
 _REDUCTIONS = {f"reduce_{name}": name for name in ("max", "min", "and", "or")} | {"reduce_sum": "add"}
 _ON_TRUTHS = ("and", "or", "not")

@@ -14,7 +14,7 @@ import numpy as np
 from jax.extend.core import Var
 
 from jaxtraj.base.caches import cached
-from jaxtraj.base.jaxprs import Value, read, run, shape_of, variables
+from jaxtraj.base.jaxprs import read, run, shape_of, variables
 from jaxtraj.base.trees import Array, is_float, namespace
 from jaxtraj.expressions import emit
 from jaxtraj.expressions.derivatives import Differentiator
@@ -24,7 +24,7 @@ from jaxtraj.expressions.reading import Reader, Unreadable, is_logaddexp, vector
 from jaxtraj.symbolic import layout_ops
 from jaxtraj.symbolic.hosted import evaluate_on_host
 from jaxtraj.symbolic.program import Program, Traced
-from jaxtraj.symbolic.walker import NESTING, Varying
+from jaxtraj.symbolic.walker import NESTING, Value, Varying
 
 # Each of these costs a few microseconds of Python, so an attempt that fails wastes under a second.
 _MOST_WORK = 150_000
@@ -69,7 +69,7 @@ class Tape:
             if e.effects or (e.primitive.name in NESTING and not is_logaddexp(e)):
                 raise Unreadable(e.primitive.name)
         used = dict.fromkeys(variables([a for e in equations for a in e.invars] + program.outputs))
-        values: dict[Var, Value] = layout_ops.known_values(program, set(used))
+        values: dict[Var, Value] = dict(layout_ops.known_values(program, set(used)))
         values |= {v: Varying(vector([graph.parameter(i)]), ()) for i, v in enumerate(program.scalars)}
         values[x] = Varying(vector(graph.input("x", i) for i in range(*shape_of(x))), shape_of(x))
         self._data = [v for v in used if v not in values and v not in varying]

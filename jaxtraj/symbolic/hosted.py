@@ -11,14 +11,17 @@ import jax.core
 import numpy as np
 from jax.extend.core import jaxpr_as_fun
 
-from jaxtraj.backend.compiling import compiled, join, split
+from jaxtraj.backend.compiling import Static, compiled, join, split
 from jaxtraj.backend.forks import can_compile
 from jaxtraj.base.caches import cached
+from jaxtraj.base.jaxprs import Atom, Shape
+from jaxtraj.base.trees import Array, PyTree
 from jaxtraj.symbolic.numeric import NoRule
 from jaxtraj.symbolic.numeric.plan import Plan, TooSlow, allowance, evaluate
 from jaxtraj.symbolic.program import Traced
 
 Function = TypeVar("Function", bound=Callable[..., Any])
+_Types = tuple[tuple[Shape, np.dtype], ...]
 
 _FEWEST_CALLS = 30  # A function is compiled at once if so many calls in NumPy would cost more.
 _PATIENCE = 2  # Or once NumPy has cost this many times more. The compiled calls are not free either.
@@ -48,11 +51,11 @@ def hosted(function: Function) -> Function:
     in_a_trace = compiled(function)
 
     @cached
-    def version(rest: Any, types: Any, _x64: bool, _can_compile: bool) -> _Version:
+    def version(rest: Static, types: _Types, _x64: bool, _can_compile: bool) -> _Version:
         return _Version(function, rest, types)
 
     @functools.wraps(function)
-    def call(*positional: Any, **keywords: Any) -> Any:
+    def call(*positional: PyTree, **keywords: PyTree) -> PyTree:
         arrays, rest = split((positional, keywords))
         if any(isinstance(array, jax.core.Tracer) for array in arrays):
             return in_a_trace(*positional, **keywords)
@@ -65,8 +68,8 @@ def hosted(function: Function) -> Function:
 class _Version:
     """A function for arguments of one structure."""
 
-    def __init__(self, function: Any, rest: Any, types: Any) -> None:
-        def flat(*arrays: Any) -> Any:
+    def __init__(self, function: Callable[..., PyTree], rest: Static, types: _Types) -> None:
+        def flat(*arrays: Array) -> PyTree:
             positional, keywords = join(arrays, rest)
             return function(*positional, **keywords)
 
@@ -82,7 +85,7 @@ class _Version:
                 plan = Plan(self._jaxpr)
                 self._plan = plan if _FEWEST_CALLS * plan.cost <= plan.compiling else None
 
-    def __call__(self, arrays: list[Any]) -> Any:
+    def __call__(self, arrays: list[Array]) -> PyTree:
         plan = self._plan
         if plan is not None and not (_may_switch.get() and self._spent > _PATIENCE * plan.compiling):
             left = [plan.compiling]
@@ -98,12 +101,14 @@ class _Version:
             return self._structure.unflatten(map(np.array, self._compiled(*arrays)))
 
     @functools.cached_property
-    def _compiled(self) -> Any:
+    def _compiled(self) -> Callable[..., list[jax.Array]]:
         run = jaxpr_as_fun(self._jaxpr)
         return compiled(lambda *arrays: run(*arrays))
 
 
-def evaluate_on_host(traced: Traced, inputs: Sequence[Any], outputs: list[Any] | None = None) -> list[Any]:
+def evaluate_on_host(
+    traced: Traced, inputs: Sequence[Array], outputs: Sequence[Atom] | None = None
+) -> list[np.ndarray]:
     """One evaluation, in NumPy but for the operations that have no rule. `outputs` is as for `interpret`."""
     known = Traced(traced.program, np.asarray(traced.scalars), traced.arrays)
     return list(map(np.asarray, known.interpret(inputs, evaluate, outputs)))

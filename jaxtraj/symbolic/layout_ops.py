@@ -1,17 +1,20 @@
 """Where the operations that only move numbers put each element, found without compiling anything."""
 
 import math
-from typing import Any
+from collections.abc import Iterable, Sequence
+from typing import TypeVar
 
+import jax
 import numpy as np
 from jax.extend.core import JaxprEqn, Var
 
 from jaxtraj.base.jaxprs import dtype_of, inner_jaxprs, needed, read_known, run, shape_of, variables
-from jaxtraj.base.trees import is_float
+from jaxtraj.base.trees import Array, is_float
 from jaxtraj.symbolic.numeric import NoRule, elementwise, indexing
 from jaxtraj.symbolic.numeric.plan import RULES, evaluate, is_native
 from jaxtraj.symbolic.program import Program
 
+AnyArray = TypeVar("AnyArray", np.ndarray, jax.Array, Array)
 _MOVES = "broadcast_in_dim slice reshape squeeze transpose rev concatenate stack unstack split tile pad"
 # Which operands of a move are its data. The others say where the data goes.
 _DATA_OPERANDS = dict.fromkeys(_MOVES.split(), slice(None)) | {
@@ -40,7 +43,7 @@ def _only_fills(equation: JaxprEqn) -> bool:
     return equation.primitive.name == "broadcast_in_dim" and not shape_of(equation.invars[0])
 
 
-def origins(equation: JaxprEqn, operands: list[Any]) -> list[np.ndarray] | None:
+def origins(equation: JaxprEqn, operands: Sequence[object]) -> list[np.ndarray] | None:
     """For each element that a move returns, its place in the move's data operands, laid end to end.
 
     Only the operands that are not data are read. None if some element has no origin.
@@ -53,7 +56,7 @@ def origins(equation: JaxprEqn, operands: list[Any]) -> list[np.ndarray] | None:
     return moved(equation, operands)
 
 
-def moved(equation: JaxprEqn, operands: list[Any]) -> list[np.ndarray] | None:
+def moved(equation: JaxprEqn, operands: Sequence[object]) -> list[np.ndarray] | None:
     """A move of whole numbers that stand for the elements of its data. None if some result has no origin."""
     if equation.primitive.name == "gather":
         equation = equation.replace(params=equation.params | {"fill_value": -1})
@@ -69,7 +72,7 @@ def scatter_targets(equation: JaxprEqn, indices: np.ndarray) -> np.ndarray:
     """For each update of a `scatter-add`, the flat place that it is added to, or -1 if it is dropped."""
     if 0 in shape_of(equation.invars[0]):
         return np.full(shape_of(equation.invars[2]), -1)
-    windows = indexing.Windows(equation)
+    windows = indexing.IndexWindows(equation)
     index, inside = windows.locate(np.asarray(indices))
     targets = windows.select(places(windows.shape), index)
     return windows.where_inside(inside | indexing.clips(equation), targets, -1).transpose(windows.layout)
@@ -80,7 +83,7 @@ def places(shape: tuple[int, ...]) -> np.ndarray:
     return np.arange(math.prod(shape)).reshape(shape)
 
 
-def last_axis(array: Any, axes: tuple[int, ...]) -> Any:
+def last_axis(array: AnyArray, axes: tuple[int, ...]) -> AnyArray:
     """The array with `axes` merged into one, which comes last."""
     kept = [axis for axis in range(array.ndim) if axis not in axes]
     shape = (*(array.shape[axis] for axis in kept), math.prod(array.shape[axis] for axis in axes))
@@ -151,7 +154,7 @@ def index_out_of_range(program: Program) -> str | None:
     for equation in lookups:
         shape, sizes = shape_of(equation.invars[0]), equation.params["slice_sizes"]
         values = read_known(known, equation.invars[1:])
-        starts: Any = enumerate(values)
+        starts: Iterable[tuple[int, np.ndarray | None]] = enumerate(values)
         if equation.primitive.name == "gather" and values[0] is not None:
             starts = zip(equation.params["dimension_numbers"].start_index_map, np.moveaxis(values[0], -1, 0))
         for axis, start in starts:

@@ -7,11 +7,14 @@ from typing import Any
 
 import jax
 import numpy as np
+from jax.core import ShapedArray
 from jax.extend.core import ClosedJaxpr, JaxprEqn, Literal, Var
 
 from jaxtraj.base.caches import Owner
 from jaxtraj.base.jaxprs import (
+    Atom,
     Rule,
+    V,
     bind,
     dtype_of,
     inner_jaxprs,
@@ -20,9 +23,10 @@ from jaxtraj.base.jaxprs import (
     numbers_of,
     read,
     run,
+    type_of,
     variables,
 )
-from jaxtraj.base.trees import is_float, is_traced
+from jaxtraj.base.trees import Array, is_float, is_traced
 from jaxtraj.symbolic.structure import fingerprint, structure
 
 
@@ -40,12 +44,12 @@ class Program(Owner):
         arrays: list[Var],
         fixed: dict[Var, np.ndarray],
         equations: list[JaxprEqn],
-        outputs: list[Any],
+        outputs: Sequence[Atom],
     ) -> None:
         self.inputs, self.scalars, self.arrays, self.fixed = inputs, scalars, arrays, fixed
-        self.equations, self.outputs = equations, outputs
-        self.input_types: list[Any] = [variable.aval for variable in inputs]
-        self.output_types: list[Any] = [atom.aval for atom in outputs]
+        self.equations, self.outputs = equations, list(outputs)
+        self.input_types: list[ShapedArray] = list(map(type_of, inputs))
+        self.output_types: list[ShapedArray] = list(map(type_of, outputs))
 
     @functools.cached_property
     def _key(self) -> Hashable:
@@ -80,9 +84,7 @@ class Program(Owner):
                 reached.update(equation.outvars)
         return reached
 
-    def with_equations(
-        self, equations: list[JaxprEqn], outputs: list[Var | Literal] | None = None
-    ) -> "Program":
+    def with_equations(self, equations: list[JaxprEqn], outputs: list[Atom] | None = None) -> "Program":
         """Other equations on the same sources."""
         return Program(self.inputs, self.scalars, self.arrays, self.fixed, equations, outputs or self.outputs)
 
@@ -118,16 +120,16 @@ class Traced:
     """A callable pytree: a `Program` and the numbers that it was traced with."""
 
     program: Program = dataclasses.field(metadata={"static": True})
-    scalars: Any
-    arrays: tuple[Any, ...]
+    scalars: Array
+    arrays: tuple[Array, ...]
 
-    def __call__(self, *inputs: Any) -> list[Any]:
+    def __call__(self, *inputs: Array) -> list[Array]:
         """The outputs, as a flat list."""
         return self.interpret(inputs)
 
     def interpret(
-        self, inputs: Sequence[Any], rule: Rule = bind, outputs: list[Any] | None = None
-    ) -> list[Any]:
+        self, inputs: Sequence[V], rule: Rule[V] = bind, outputs: Sequence[Atom] | None = None
+    ) -> list[V]:
         """Evaluate with `rule` in place of each equation. `outputs` may name other variables to return."""
         program = self.program
         outputs = program.outputs if outputs is None else outputs
@@ -135,7 +137,7 @@ class Traced:
         used = {*variables(outputs), *(v for equation in equations for v in variables(equation.invars))}
         return read(run(equations, self.sources(inputs, used), rule), outputs)
 
-    def sources(self, inputs: Sequence[Any], used: set[Var] | None = None) -> dict[Var, Any]:
+    def sources(self, inputs: Sequence[object], used: set[Var] | None = None) -> dict[Var, Any]:
         """The values that the equations start from. Scalars that are not `used` are left out."""
         program = self.program
         values: dict[Var, Any] = dict(zip(program.inputs, inputs)) | program.fixed
@@ -145,17 +147,17 @@ class Traced:
                 values[variable] = self.scalars[index].astype(dtype_of(variable))
         return values
 
-    def given(self, *values: Any) -> "Traced":
+    def given(self, *values: Array) -> "Traced":
         """The function of the first input alone, with the other inputs held at `values`."""
         return Traced(self.program.of_first_input, self.scalars, (*values, *self.arrays))
 
 
-def trace(function: Callable[..., Sequence[Any]], *inputs: Any) -> Traced:
+def trace(function: Callable[..., Sequence[Array]], *inputs: object) -> Traced:
     """Trace `function`, which takes and returns arrays, afresh: globals are read as they are now."""
     return from_jaxpr(jaxpr_of(function, *inputs))
 
 
-def jaxpr_of(function: Callable[..., Sequence[Any]], *inputs: Any) -> ClosedJaxpr:
+def jaxpr_of(function: Callable[..., Sequence[Array]], *inputs: object) -> ClosedJaxpr:
     """The first half of `trace`, in which the calls of JAX's own functions still have their names."""
     return jax.make_jaxpr(lambda *values: function(*values))(*inputs)
 
@@ -163,16 +165,16 @@ def jaxpr_of(function: Callable[..., Sequence[Any]], *inputs: Any) -> ClosedJaxp
 def from_jaxpr(closed: ClosedJaxpr) -> Traced:
     """The second half of `trace`."""
     equations: list[JaxprEqn] = []
-    constants: dict[Var, Any] = {}
+    constants: dict[Var, Array] = {}
     scalars: dict[Var, float] = {}
 
-    def inline(closed: ClosedJaxpr, operands: Sequence[Any]) -> list[Any]:
-        renamed: dict[Var, Any] = dict(zip(closed.jaxpr.invars, operands))
+    def inline(closed: ClosedJaxpr, operands: Sequence[Atom]) -> list[Atom]:
+        renamed: dict[Var, Atom] = dict(zip(closed.jaxpr.invars, operands))
         for variable, value in zip(closed.jaxpr.constvars, closed.consts):
-            renamed[variable] = Var(variable.aval)
-            constants[renamed[variable]] = value
+            renamed[variable] = fresh = Var(variable.aval)
+            constants[fresh] = value
 
-        def rename(atom: Any) -> Any:
+        def rename(atom: Atom) -> Atom:
             if not isinstance(atom, Literal):
                 return renamed[atom]
             if not is_float(atom.aval):

@@ -6,20 +6,21 @@ Hessian in silence. JAX does not look inside a primitive, so this one holds the 
 """
 
 from collections.abc import Callable, Sequence
-from typing import Any, TypeVar
+from typing import TypeVar
 
 import jax
+from jax.core import AbstractValue, ShapedArray
 from jax.extend.core import Primitive
 from jax.interpreters import ad, batching, mlir
 
 from jaxtraj.backend.compiling import join, split
-from jaxtraj.base.trees import Array, is_float
+from jaxtraj.base.trees import Array, PyTree, is_float
 
 Result = TypeVar("Result")
 Flat = Callable[..., list[Array]]
 
 
-def sealed(function: Callable[..., Result], *arguments: Any) -> Result:
+def sealed(function: Callable[..., Result], *arguments: PyTree) -> Result:
     """`function(*arguments)`. It must close over no array, and return floating-point arrays."""
     arrays, rest = split(arguments)
 
@@ -34,11 +35,13 @@ def _call(*arrays: Array, function: Flat) -> list[Array]:
     return function(*arrays)
 
 
-def _types(*types: Any, function: Flat) -> list[Any]:
+def _types(*types: ShapedArray, function: Flat) -> list[AbstractValue]:
     return jax.make_jaxpr(function)(*types).out_avals
 
 
-def _jvp(arrays: Sequence[Array], tangents: Sequence[Any], *, function: Flat) -> Any:
+def _jvp(
+    arrays: Sequence[Array], tangents: Sequence[Array | ad.Zero], *, function: Flat
+) -> tuple[list[Array], list[Array]]:
     changes = {i: t for i, t in enumerate(tangents) if not isinstance(t, ad.Zero) and is_float(arrays[i])}
 
     def of_moving(moving: dict[int, Array]) -> list[Array]:
@@ -47,7 +50,9 @@ def _jvp(arrays: Sequence[Array], tangents: Sequence[Any], *, function: Flat) ->
     return jax.jvp(of_moving, ({place: arrays[place] for place in changes},), (changes,))
 
 
-def _batched(arrays: Sequence[Array], axes: Sequence[int | None], *, function: Flat) -> Any:
+def _batched(
+    arrays: Sequence[Array], axes: Sequence[int | None], *, function: Flat
+) -> tuple[list[Array], list[int]]:
     results = _sealed_p.bind(*arrays, function=jax.vmap(function, tuple(axes)))
     return results, [0] * len(results)
 

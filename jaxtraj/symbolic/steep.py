@@ -1,17 +1,16 @@
 """A rule for `Traced.interpret` that gives huge slopes in place of infinite ones."""
 
-from typing import Any
-
 import jax.numpy as jnp
 from jax import lax
 from jax.extend.core import JaxprEqn
 
 from jaxtraj.base.jaxprs import bind
+from jaxtraj.base.trees import Array
 
 STEEP_AT = {"sqrt": 0, "cbrt": 0, "pow": 0, "asin": 1, "acos": 1}  # The size of the argument there.
 
 
-def beside_the_steep_point(equation: JaxprEqn, operands: list[Any]) -> list[Any]:
+def beside_the_steep_point(equation: JaxprEqn, operands: list[Array]) -> list[Array]:
     """The exact value, with the derivatives of a point just beside it."""
     place = STEEP_AT.get(equation.primitive.name)
     if place is None:

@@ -2,23 +2,23 @@
 
 import re
 from collections.abc import Hashable, Sequence
-from typing import Any
 
 import jax
 import jax.core
 import numpy as np
 from jax.extend.core import ClosedJaxpr, Jaxpr, JaxprEqn, Literal, Var
 
+from jaxtraj.base.jaxprs import Atom, dtype_of, shape_of
 from jaxtraj.base.trees import is_key, is_traced
 
-_OF_JAX = re.compile(r"/jax/_src/(nn/|numpy/|scipy/special|lax/other|lax/lax)")
+_OF_JAX = re.compile(r"/jax/_src/(nn/|numpy/|scipy/special|ops/special|lax/other|lax/lax)")
 
 
-def structure(sources: Sequence[Var], equations: Sequence[JaxprEqn], outputs: Sequence[Any]) -> Hashable:
+def structure(sources: Sequence[Var], equations: Sequence[JaxprEqn], outputs: Sequence[Atom]) -> Hashable:
     """Equal for equations that differ only in the names of their variables."""
     numbers = {variable: number for number, variable in enumerate(sources)}
 
-    def name(atom: Any) -> Hashable:
+    def name(atom: Atom) -> Hashable:
         return fingerprint(np.asarray(atom.val)) if isinstance(atom, Literal) else numbers[atom]
 
     lines = []
@@ -27,7 +27,7 @@ def structure(sources: Sequence[Var], equations: Sequence[JaxprEqn], outputs: Se
         lines.append((type(equation), equation.primitive, operands, parameters_of(equation)))
         for variable in equation.outvars:
             numbers[variable] = len(numbers)
-    types = tuple((variable.aval.shape, variable.aval.dtype) for variable in sources)  # pyright: ignore
+    types = tuple((shape_of(variable), dtype_of(variable)) for variable in sources)
     return types, tuple(lines), tuple(map(name, outputs))
 
 
@@ -57,7 +57,7 @@ def jax_function(equation: JaxprEqn) -> str | None:
     return source if _OF_JAX.search(source.replace("\\", "/")) else None
 
 
-def fingerprint(value: Any) -> Any:
+def fingerprint(value: object) -> Hashable:
     """A hashable stand-in for a parameter or an array."""
     if isinstance(value, Jaxpr | ClosedJaxpr):
         sources = [*getattr(value, "jaxpr", value).constvars, *value.invars]

@@ -7,21 +7,21 @@ that is not zero becomes NaN.
 
 import functools
 from collections.abc import Callable
-from typing import Any, TypeVar
+from typing import TypeVar
 
 import jax
 import jax.numpy as jnp
 from jax import lax
 from jax.custom_derivatives import SymbolicZero
 
-from jaxtraj.base.trees import Array, gated
+from jaxtraj.base.trees import Array, PyTree, gated
 from jaxtraj.symbolic.sealed import sealed
 
 Tree = TypeVar("Tree")
 Arrays = list[Array]
 
 
-def defined_if(valid: Array, data: Any, results: Tree, singular: Arrays | None = None) -> Tree:
+def defined_if(valid: Array, data: PyTree, results: Tree, singular: Arrays | None = None) -> Tree:
     """`results`, whose derivatives in `data` are NaN, to every order, unless they are `valid`.
 
     Compute the results from `gated(valid, data)`, so that their own NaNs cannot reach the data. `singular`
@@ -60,7 +60,9 @@ def _linked(is_higher_order: bool, results: Arrays, link: Array) -> Arrays:
 
 
 @_linked.defjvp
-def _(is_higher_order: bool, primals: tuple[Arrays, Array], tangents: tuple[Arrays, Array]) -> Any:
+def _(
+    is_higher_order: bool, primals: tuple[Arrays, Array], tangents: tuple[Arrays, Array]
+) -> tuple[Arrays, Arrays]:
     results, link = primals
     # A mask behind a NaN, as in `where(success, (x - nan) ** 2, 0)`, gives a NaN cotangent and not a zero.
     # That NaN may be in the results, or at second order in their tangents. Any other NaN is passed on.
@@ -73,10 +75,10 @@ def _(is_higher_order: bool, primals: tuple[Arrays, Array], tangents: tuple[Arra
     def backward(change: Array) -> Array:
         return ((abs(change) > 0) | (passes_nan & jnp.isnan(change))).astype(change.dtype)
 
-    def spoiled(tangent: Array) -> Array:
+    def with_nan(tangent: Array) -> Array:
         return tangent + _as_linear(forward, backward, jnp.full_like(tangent, tangents[1]))
 
-    return sealed(functools.partial(_linked, True), results, link), list(map(spoiled, tangents[0]))
+    return sealed(functools.partial(_linked, True), results, link), list(map(with_nan, tangents[0]))
 
 
 @jax.custom_jvp

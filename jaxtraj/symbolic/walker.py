@@ -8,6 +8,7 @@ import abc
 import dataclasses
 import itertools
 import math
+from collections.abc import Sequence
 from typing import Any, Generic, TypeVar
 
 import numpy as np
@@ -19,7 +20,6 @@ from jaxtraj.base.jaxprs import (
     HIGH_LEVEL,
     UNCHANGED,
     Shape,
-    Value,
     call,
     called,
     numbers_of,
@@ -49,6 +49,10 @@ class Varying:
     shape: Shape
 
 
+Value = Varying | np.ndarray
+"""What a walker holds for a variable."""
+
+
 class Walker(abc.ABC, Generic[Data]):
     """`apply` is a rule for `Traced.interpret`."""
 
@@ -56,13 +60,13 @@ class Walker(abc.ABC, Generic[Data]):
     def constants(self, values: np.ndarray) -> Data:
         """Known numbers as data."""
 
-    def join(self, parts: list[Any]) -> Data:
+    def join(self, parts: list[Data]) -> Data:
         """The elements of all the parts, end to end. This and `take` suit data that are NumPy vectors."""
         return np.concatenate(parts)  # pyright: ignore
 
-    def take(self, data: Any, places: np.ndarray) -> Data:
+    def take(self, data: Data, places: np.ndarray) -> Data:
         """The elements at some places."""
-        return data[places]
+        return data[places]  # pyright: ignore
 
     @abc.abstractmethod
     def combine(
@@ -104,10 +108,10 @@ class Walker(abc.ABC, Generic[Data]):
             rule = getattr(self, f"_{name}".replace("-", "_")) if name in _SUMS else self.elementwise
             shape = shape_of(equation.outvars[0])
             if (result := rule(equation, shape, *operands)) is not None:
-                results = [result if isinstance(result, Varying) else Varying(result, shape)]
+                return [result if isinstance(result, Varying) else Varying(result, shape)]
         return self.unknown(equation, operands) if results is None else results
 
-    def data(self, value: Value, shape: Shape | None = None) -> Data:
+    def data(self, value: Value | float, shape: Shape | None = None) -> Data:
         """The elements of a value, known or not, broadcast to `shape`."""
         if not isinstance(value, Varying):
             return self.constants(np.ravel(value if shape is None else np.broadcast_to(value, shape)))
@@ -115,7 +119,7 @@ class Walker(abc.ABC, Generic[Data]):
             return value.data
         return self._at(value.data, np.broadcast_to(places(value.shape), shape)).data
 
-    def stack(self, values: list[Value]) -> Data:
+    def stack(self, values: Sequence[Value]) -> Data:
         """The elements of all the values, end to end."""
         return self.join([self.data(value) for value in values])
 
@@ -128,7 +132,7 @@ class Walker(abc.ABC, Generic[Data]):
             return None
         data = self.stack([operands[position] for position in positions])
         origins = layout_ops.origins(equation, operands)
-        return origins and [self._at(data, origin) for origin in origins]
+        return None if origins is None else [self._at(data, origin) for origin in origins]
 
     def _cond(self, equation: JaxprEqn, operands: list[Value]) -> list[Value] | None:
         (index, *rest), branches = operands, equation.params["branches"]
@@ -139,7 +143,7 @@ class Walker(abc.ABC, Generic[Data]):
         for passes in itertools.count(1):
             (again,) = call(test, [*tested, *carry], self.apply)
             if isinstance(again, Varying) or not again:
-                return None if again else carry
+                return None if again else list(carry)
             _require_short(passes)
             carry = call(body, [*held, *carry], self.apply)
 
@@ -167,8 +171,8 @@ class Walker(abc.ABC, Generic[Data]):
     def _add_groups(self, weights: ArrayLike, groups: np.ndarray, data: Data) -> Data:
         return self.combine(weights, np.arange(len(groups))[:, None], groups, data, len(groups))
 
-    def _reduce_sum(self, equation: JaxprEqn, _: Shape, value: Varying) -> Data:
-        return self._add_groups(1, groups(value.shape, equation.params["axes"]), value.data)
+    def _reduce_sum(self, equation: JaxprEqn, _: Shape, value: Value) -> Data:
+        return self._add_groups(1, groups(value.shape, equation.params["axes"]), self.data(value))
 
     def _reduce_prod(self, equation: JaxprEqn, shape: Shape, value: Varying) -> Data:
         factors = [self.take(value.data, column) for column in groups(value.shape, equation.params["axes"]).T]
@@ -195,14 +199,14 @@ class Walker(abc.ABC, Generic[Data]):
         pairs = np.broadcast_arrays(lefts[:, :, None], rights[:, None])
         lefts, rights = (pair.reshape(math.prod(shape), pair.shape[-1]) for pair in pairs)  # A row a result.
         if not isinstance(left, Varying):
-            return self._add_groups(np.asarray(left, float).ravel()[lefts], rights, right.data)
+            return self._add_groups(np.asarray(left, float).ravel()[lefts], rights, self.data(right))
         if not isinstance(right, Varying):
             return self._add_groups(np.asarray(right, float).ravel()[rights], lefts, left.data)
         factors = [self._at(left.data, lefts).data, self._at(right.data, rights).data]
         return self._add_groups(1, places(lefts.shape), self.multiply(factors, "dot_general"))
 
 
-def _any_varies(values: list[Value]) -> bool:
+def _any_varies(values: Sequence[Value]) -> bool:
     return any(isinstance(value, Varying) for value in values)
 
 

@@ -5,6 +5,7 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 from jax import lax
+from jax.extend.core import Primitive
 from numpy.testing import assert_allclose
 
 import jaxtraj as jt
@@ -124,7 +125,7 @@ def test_every_smooth_primitive_serves_both_uses():
 
 
 def test_one_line_adds_an_operation(monkeypatch):
-    twice = jax.extend.core.Primitive("twice_the_exponential")
+    twice = Primitive("twice_the_exponential")
     twice.def_abstract_eval(lambda kind: kind)
     line = Operation(formula=lambda g, u: g.combine((2, g.call("exp", u))))
     for table in (PRIMITIVES, OPERATIONS):

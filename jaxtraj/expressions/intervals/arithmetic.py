@@ -9,19 +9,21 @@ import dataclasses
 from typing import Any
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from jaxtraj.base.rounding import EPS, down_into
 
+Index = ArrayLike | slice | tuple[ArrayLike | slice | None, ...]
 SMALLEST, LARGEST = 1e-100, 1e100
 
 
-def below(values: Any, error: float = 2 * EPS) -> np.ndarray:
+def below(values: np.ndarray | float, error: float = 2 * EPS) -> np.ndarray:
     """A lower bound on numbers that were computed with this relative error. NaN becomes -inf."""
     values = np.minimum(values, LARGEST)
     return np.fmax(values - (np.abs(values) * error + SMALLEST * (values != 0)), -np.inf)
 
 
-def above(values: Any, error: float = 2 * EPS) -> np.ndarray:
+def above(values: np.ndarray | float, error: float = 2 * EPS) -> np.ndarray:
     """An upper bound, likewise."""
     values = np.maximum(values, -LARGEST)
     return np.fmin(values + (np.abs(values) * error + SMALLEST * (values != 0)), np.inf)
@@ -35,20 +37,20 @@ class Interval:
     high: Any
 
     @classmethod
-    def of(cls, low: Any, high: Any = None) -> "Interval":
+    def of(cls, low: np.ndarray | float, high: np.ndarray | float | None = None) -> "Interval":
         """Exact numbers as an interval, or as a point. Only an end of extreme size is moved."""
         high = low if high is None else high
         return cls(down_into(low, SMALLEST, LARGEST), -down_into(-high, SMALLEST, LARGEST))
 
     @classmethod
-    def rounded(cls, low: Any, high: Any, error: float = 2 * EPS) -> "Interval":
+    def rounded(cls, low: np.ndarray | float, high: np.ndarray | float, error: float = 2 * EPS) -> "Interval":
         """The interval around ends that were computed with this relative error."""
         return cls(below(low, error), above(high, error))
 
-    def __getitem__(self, index: Any) -> "Interval":
+    def __getitem__(self, index: Index) -> "Interval":
         return Interval(self.low[index], self.high[index])
 
-    def __setitem__(self, index: Any, other: "Interval") -> None:
+    def __setitem__(self, index: Index, other: "Interval") -> None:
         self.low[index], self.high[index] = other.low, other.high
 
     def __neg__(self) -> "Interval":
@@ -86,7 +88,7 @@ class Interval:
         """Where 0 is in the interval."""
         return (self.low <= 0) & (self.high >= 0)
 
-    def where(self, condition: Any, otherwise: "Interval") -> "Interval":
+    def where(self, condition: ArrayLike, otherwise: "Interval") -> "Interval":
         """This interval where the condition holds, and the other elsewhere."""
         return Interval(
             np.where(condition, self.low, otherwise.low), np.where(condition, self.high, otherwise.high)
@@ -123,7 +125,7 @@ def exactly(number: float) -> Interval:
 
 
 def sum_error(terms: Any) -> Any:
-    """The most that rounding changes a sum of that many rounded products, as a share of their sizes' sum."""
+    """The most that rounding changes a sum of that many rounded products, relative to their sizes' sum."""
     return (terms + 4) * EPS
 
 

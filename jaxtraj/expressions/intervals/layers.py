@@ -197,6 +197,6 @@ def _stacked(*parts: Interval) -> Interval:
     return Interval(np.vstack([part.low for part in parts]), np.vstack([part.high for part in parts]))
 
 
-def _adding(groups: np.ndarray, count: int) -> Any:
+def _adding(groups: np.ndarray, count: int) -> sparse.csr_array:
     """The matrix that adds up rows by their group."""
     return sparse.csr_array((np.ones(len(groups)), (groups, np.arange(len(groups)))), (count, len(groups)))

@@ -12,6 +12,7 @@ from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
+from numpy.typing import ArrayLike
 from scipy import sparse
 
 from jaxtraj.base.rounding import EPS, SMALLEST_COEFFICIENT
@@ -29,7 +30,7 @@ def require_room(terms: float) -> None:
         )
 
 
-def from_entries(values: Any, rows: Any, columns: Any, shape: tuple[int, int]) -> Matrix:
+def from_entries(values: ArrayLike, rows: ArrayLike, columns: ArrayLike, shape: tuple[int, int]) -> Matrix:
     """A matrix from its entries. Those that share a place must add up exactly."""
     values, rows, columns = (np.ravel(a) for a in np.broadcast_arrays(values, rows, columns))
     kept = values != 0
@@ -87,7 +88,7 @@ def _floored(matrix: Matrix) -> Matrix:
     return matrix
 
 
-class Algebra:
+class PolynomialAlgebra:
     """Arithmetic on the arrays of one problem. It keeps what each atom stands for."""
 
     roundoff = 0.0
@@ -98,10 +99,10 @@ class Algebra:
         self._starts: list[int] = []
         self._blocks: list[tuple[Matrix, Matrix] | str] = []
 
-    def variables(self, origin: np.ndarray, share: float = 0.0) -> Matrix:
-        """The vector `x`, by its distance from `origin`. Each element may be wrong by a `share` of itself."""
+    def variables(self, origin: np.ndarray, relative_error: float = 0.0) -> Matrix:
+        """The vector `x`, by its distance from `origin`. Each element may be wrong by a `relative_error`."""
         index, values = np.arange(len(origin)), np.array([origin, np.ones_like(origin)])
-        entries = values + 1j * share * np.abs(values)
+        entries = values + 1j * relative_error * np.abs(values)
         return from_entries(entries, index, [0 * index, index + 1], self._shape(index))
 
     def constants(self, values: np.ndarray) -> Matrix:
@@ -132,7 +133,9 @@ class Algebra:
         require_room(np.diff(data.indptr)[places].sum())
         return data[places]
 
-    def combine(self, weights: Any, targets: Any, sources: Any, data: Matrix, count: int) -> Matrix:
+    def combine(
+        self, weights: ArrayLike, targets: ArrayLike, sources: ArrayLike, data: Matrix, count: int
+    ) -> Matrix:
         """`count` sums: each source element, times its weight, is added to its target."""
         return times(from_entries(weights, targets, sources, (count, data.shape[0])), data, self.roundoff)
 

@@ -14,9 +14,9 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
-from jax.extend.core import JaxprEqn, Literal, Var
+from jax.extend.core import JaxprEqn, Var
 
-from jaxtraj.base.jaxprs import bind, inner_jaxprs, read, shape_of
+from jaxtraj.base.jaxprs import Atom, bind, inner_jaxprs, read, shape_of
 from jaxtraj.base.trees import Array, is_float, namespace
 from jaxtraj.symbolic.kinks.patterns import COMPARISONS, Patterns, Read, Vector
 from jaxtraj.symbolic.kinks.ranks import Cuts
@@ -36,7 +36,7 @@ class Site(NamedTuple):
 
     members: Array
     count: Any = None  # None for a norm. A sort has one for each place on the axis before the last.
-    valid: Any = True  # False where the data show that this is no kink.
+    valid: Array | bool = True  # False where the data show that this is no kink.
     switch: Array | None = None  # A `where` takes its second member where this is positive.
 
 
@@ -70,7 +70,7 @@ def rule_for(equation: JaxprEqn, patterns: Patterns) -> Rule | None:
 
 
 def _rule_for_ranks(
-    form: Callable[..., Steps], equation: JaxprEqn, result: Var, members: Var | Literal, patterns: Patterns
+    form: Callable[..., Steps], equation: JaxprEqn, result: Var, members: Atom, patterns: Patterns
 ) -> Rule | None:
     cuts = Cuts(result, _sorted_axis(equation, result), patterns)
     fits = cuts.count() <= max(_FEW_CUTS, _LARGEST_SORT / np.prod(shape_of(members)))
@@ -129,11 +129,11 @@ def _root(equation: JaxprEqn, vector: Vector, read: Read) -> Steps:
 
 
 def _modulus(number: Array) -> Steps:
-    members = jnp.stack([number.real, number.imag], -1)
+    members = jnp.stack([jnp.real(number), jnp.imag(number)], -1)
     return _norm(Site(members), jnp.sqrt, (members**2).sum(-1))
 
 
-def _hypot(sides: list[Any], read: Read) -> Steps:
+def _hypot(sides: list[Atom], read: Read) -> Steps:
     members = jnp.stack(jnp.broadcast_arrays(*map(read, sides)), -1)
     return _norm(Site(members), jnp.sqrt, (members**2).sum(-1))
 
@@ -150,19 +150,19 @@ def _extreme(sign: int, members: Array, exact: Array) -> Steps:
     return [lax.stop_gradient(exact) + sign * change]
 
 
-def _extreme_of_two(name: str, left: Any, right: Any) -> Steps:
+def _extreme_of_two(name: str, left: Array, right: Array) -> Steps:
     sign, exact = (1, jnp.maximum(left, right)) if name == "max" else (-1, jnp.minimum(left, right))
     return _extreme(sign, jnp.stack(jnp.broadcast_arrays(left, right), -1).astype(exact.dtype), exact)
 
 
-def _clips(equation: JaxprEqn, operands: list[Any]) -> Steps:
+def _clips(equation: JaxprEqn, operands: list[Array]) -> Steps:
     if equation.primitive.name in ("max", "min"):
         return (yield from _extreme_of_two(equation.primitive.name, *operands))
     (body,) = inner_jaxprs(equation)
     values = dict(zip(body.invars, operands))
     for inner in body.eqns:
         values.update(zip(inner.outvars, (yield from _clips(inner, read(values, inner.invars)))))
-    return [values[body.outvars[0]]]
+    return read(values, body.outvars)
 
 
 def _clamp(equation: JaxprEqn, read: Read) -> Steps:
@@ -201,7 +201,8 @@ def _ranked(operand: Array, exact: Array, sign: int, cuts: Cuts, read: Read) -> 
     operand = jnp.where(jnp.isnan(operand), jnp.inf, operand)  # JAX sorts NaN above every number.
     members = sign * jnp.moveaxis(operand, axis, -1)
     *groups, size = members.shape
-    counts, sums = cuts.places(read, exact, size), [jnp.zeros((*groups, 1), members.dtype)]
+    counts = cuts.places(read, exact, size)
+    sums: list[Array] = [jnp.zeros((*groups, 1), members.dtype)]
     if len(counts):
         change, _ = yield Site(jnp.broadcast_to(members[..., None, :], (*groups, len(counts), size)), counts)
         sums.append(change)

@@ -2,20 +2,19 @@
 
 import functools
 from collections.abc import Callable
-from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax.extend.core import JaxprEqn, Literal
+from jax.extend.core import JaxprEqn, Literal, Var
 
-from jaxtraj.base.jaxprs import bind, read_known, shape_of, variables
+from jaxtraj.base.jaxprs import Atom, bind, read_known, shape_of, variables
 from jaxtraj.base.trees import Array, is_inexact
 from jaxtraj.symbolic.layout_ops import is_elementwise, known_indices, last_axis
 from jaxtraj.symbolic.program import Program
 
-Read = Callable[[Any], Any]
-Vector = Callable[[Read], tuple[Array, Any]]
+Read = Callable[[Atom], Array]
+Vector = Callable[[Read], tuple[Array, Array | bool]]
 """Builds the entries of a norm, on a last axis, and says whether the problem's data bear the pattern out."""
 
 COMPARISONS = {"gt": 1, "ge": 1, "lt": -1, "le": -1}
@@ -31,18 +30,18 @@ class Patterns:
     def __init__(self, program: Program) -> None:
         self._makers = {variable: e for e in program.equations for variable in e.outvars}
         self._program, self.outputs = program, set(variables(program.outputs))
-        self.guards: set[Any] = set()
+        self.guards: set[Var] = set()
         self._may_vanish = _may_vanish(program)
         self.varying = {program.inputs[0]}
         for equation in program.equations:
             if equation.primitive.name != "stop_gradient" and any(map(self.varies, equation.invars)):
                 self.varying.update(v for v in equation.outvars if is_inexact(v.aval))
 
-    def depends(self, atom: Any) -> bool:
+    def depends(self, atom: Atom) -> bool:
         """Whether it depends on the first input at all, as an index may."""
         return not isinstance(atom, Literal) and atom in self._program.dependents(self._program.inputs[:1])
 
-    def after_nan_tests(self, variable: Any) -> list[JaxprEqn]:
+    def after_nan_tests(self, variable: Var) -> list[JaxprEqn]:
         """The equations that depend on the first input only by where `variable` is NaN."""
         varying, reached, found = self._program.dependents(self._program.inputs[:1]), set(), []
         for equation in self._program.equations:
@@ -53,16 +52,16 @@ class Patterns:
                 reached.update(equation.outvars)
         return found
 
-    def users(self, variable: Any) -> list[JaxprEqn]:
+    def users(self, variable: Var) -> list[JaxprEqn]:
         """The equations that read a variable."""
         return [e for e in self._program.equations if any(atom is variable for atom in e.invars)]
 
-    def is_only_squared(self, variable: Any) -> bool:
+    def is_only_squared(self, variable: Var) -> bool:
         """Whether nothing reads it but to square it."""
         squares = (e.primitive.name == "square" or e.params.get("y") == 2 for e in self.users(variable))
         return variable not in self.outputs and all(squares)
 
-    def ignores_order(self, variable: Any) -> bool:
+    def ignores_order(self, variable: Var) -> bool:
         """Whether a vector is only reduced to a number, after the same is done to each of its elements."""
         return variable not in self.outputs and all(
             user.primitive.name.startswith("reduce_")
@@ -70,11 +69,11 @@ class Patterns:
             for user in self.users(variable)
         )
 
-    def varies(self, atom: Any) -> bool:
+    def varies(self, atom: Atom) -> bool:
         """Whether a variable or a literal has a slope."""
         return not isinstance(atom, Literal) and atom in self.varying
 
-    def maker(self, atom: Any, *names: str) -> JaxprEqn | None:
+    def maker(self, atom: Atom, *names: str) -> JaxprEqn | None:
         """The equation that computes `atom`, if it has one of the names or none are given."""
         equation = None if isinstance(atom, Literal) else self._makers.get(atom)
         return equation if equation is not None and (not names or equation.primitive.name in names) else None
@@ -83,13 +82,13 @@ class Patterns:
         """Whether a norm's kink is never met: it only ever divides, or it is of a sum of exponentials."""
         return norm.outvars[0] not in self._may_vanish or self._is_positive(norm.invars[0])
 
-    def _is_positive(self, atom: Any) -> bool:
+    def _is_positive(self, atom: Atom) -> bool:
         equation = self.maker(atom, "exp", "reduce_sum", *_MOVES)
         return equation is not None and (
             equation.primitive.name == "exp" or self._is_positive(equation.invars[0])
         )
 
-    def hypot(self, equation: JaxprEqn) -> list[Any] | None:
+    def hypot(self, equation: JaxprEqn) -> list[Atom] | None:
         """The two arguments, if this equation is the last of `jnp.hypot`."""
 
         def follow(path: list[tuple[int, str]], start: JaxprEqn | None) -> JaxprEqn | None:
@@ -136,7 +135,7 @@ class Patterns:
         comparison = self.maker(equation.invars[0], *COMPARISONS)
         return comparison if comparison and any(map(self.varies, comparison.invars)) else None
 
-    def squares(self, atom: Any, depth: int = 0) -> Vector | None:
+    def squares(self, atom: Atom, depth: int = 0) -> Vector | None:
         """If `atom` is a weighted sum of squares, the entries that are squared."""
         pending, parts = [atom], []
         while pending:  # Not by recursion, since a sum written as a Python loop is as deep as it is long.
@@ -148,14 +147,14 @@ class Patterns:
                 if parts[-1] is None:
                     return None
 
-        def joined(read: Read) -> tuple[Array, Any]:
+        def joined(read: Read) -> tuple[Array, Array | bool]:
             entries, valid = zip(*(part(read) for part in parts))
-            entries = [jnp.broadcast_to(entry, (*atom.aval.shape, entry.shape[-1])) for entry in entries]
+            entries = [jnp.broadcast_to(entry, (*shape_of(atom), entry.shape[-1])) for entry in entries]
             return jnp.concatenate(entries, -1), jnp.all(jnp.array(valid))
 
         return joined
 
-    def _term(self, atom: Any, depth: int) -> Vector | None:
+    def _term(self, atom: Atom, depth: int) -> Vector | None:
         if not self.varies(atom):
             return lambda read: _root(read(atom))
         equation = self.maker(atom)
@@ -170,7 +169,7 @@ class Patterns:
             return lambda read: (read(first)[..., None], True)
         if name == "pow" and not self.varies(others[0]):
             return lambda read: (read(first)[..., None], jnp.all(read(others[0]) == 2))
-        data: list[tuple[Any, Any]] = []
+        data: list[tuple[Atom, Atom]] = []
         if name in ("mul", "dot_general") and self._alike(first, others[0], 0, data):
             return _self_product(equation, data)
         return None
@@ -185,7 +184,7 @@ class Patterns:
         if inner is None:
             return None
 
-        def carried(read: Read) -> tuple[Array, Any]:
+        def carried(read: Read) -> tuple[Array, Array | bool]:
             entries, valid = inner(read)
             if scales:
                 factor, positive = _root(read(others[0]))
@@ -197,7 +196,7 @@ class Patterns:
 
         return carried
 
-    def _alike(self, left: Any, right: Any, depth: int, data: list[tuple[Any, Any]]) -> bool:
+    def _alike(self, left: Atom, right: Atom, depth: int, data: list[tuple[Atom, Atom]]) -> bool:
         """Whether two expressions are the same, provided that the pairs which this adds to `data` are."""
         if left is right:
             return True
@@ -217,11 +216,11 @@ class Patterns:
         )
 
     @functools.cached_property
-    def _indices(self) -> dict[Any, np.ndarray]:
+    def _indices(self) -> dict[Var, np.ndarray]:
         return known_indices(self._program)
 
 
-def _may_vanish(program: Program) -> set[Any]:
+def _may_vanish(program: Program) -> set[Var]:
     """The variables with some use in which zero is not a pole."""
     found = set(variables(program.outputs))
     for equation in reversed(program.equations):
@@ -233,7 +232,7 @@ def _may_vanish(program: Program) -> set[Any]:
     return found
 
 
-def _self_product(equation: JaxprEqn, data: list[tuple[Any, Any]]) -> Vector | None:
+def _self_product(equation: JaxprEqn, data: list[tuple[Atom, Atom]]) -> Vector | None:
     left = equation.invars[0]
     contracted: tuple[int, ...] = ()
     if equation.primitive.name == "dot_general":
@@ -242,13 +241,13 @@ def _self_product(equation: JaxprEqn, data: list[tuple[Any, Any]]) -> Vector | N
         if free or (contracted, batch) != (other, other_batch) or list(batch) != sorted(batch):
             return None
 
-    def vector(read: Read) -> tuple[Array, Any]:
+    def vector(read: Read) -> tuple[Array, Array | bool]:
         agree = [jnp.all(read(one) == read(other)) for one, other in data]
         return last_axis(read(left), contracted), jnp.all(jnp.array(agree))
 
     return vector
 
 
-def _root(constant: Any) -> tuple[Array, Array]:
+def _root(constant: Array) -> tuple[Array, Array]:
     positive = constant > 0
     return (jnp.sqrt(jnp.where(positive, constant, 1)) * positive)[..., None], jnp.all(constant >= 0)

@@ -4,17 +4,15 @@ A cut is a place between two ranks. Members that swap without crossing a cut cha
 only the cuts need smoothing.
 """
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
-from jax.extend.core import JaxprEqn, Literal, Var
+from jax.extend.core import JaxprEqn, Var
 
-from jaxtraj.base.jaxprs import bind, needed, shape_of
+from jaxtraj.base.jaxprs import Atom, bind, needed, shape_of
 from jaxtraj.base.trees import Array
 from jaxtraj.symbolic.kinks.patterns import Patterns, Read
-
-Atom = Var | Literal
 
 _ALIKE_FOR_ALL = ("neg", "convert_element_type", "copy", "mul", "add", "sub", "div")
 
@@ -22,7 +20,7 @@ _ALIKE_FOR_ALL = ("neg", "convert_element_type", "copy", "mul", "add", "sub", "d
 class _Pick(NamedTuple):
     """Ranks that the data choose, as a quantile's are: `ranks[indices[..., column]]`."""
 
-    indices: Any
+    indices: Atom
     column: int
     ranks: np.ndarray
 
@@ -30,7 +28,7 @@ class _Pick(NamedTuple):
 class Cuts:
     """The cuts of one sort's result, counted from its first place."""
 
-    def __init__(self, result: Any, axis: int, patterns: Patterns) -> None:
+    def __init__(self, result: Var, axis: int, patterns: Patterns) -> None:
         self.axis, self._patterns = axis, patterns
         self._result, self._after_nan_tests = result, patterns.after_nan_tests(result)
         self._known: set[int] = set()
@@ -42,7 +40,7 @@ class Cuts:
         picked = sum(np.prod(shape_of(pick.indices)[:-1], dtype=int) for pick in self._picks)
         return len(self._known) + 2 * int(picked)
 
-    def places(self, read: Read, exact: Array, size: int) -> Any:
+    def places(self, read: Read, exact: Array, size: int) -> Array:
         """Those that have some of the `size` members on each side, in order. Some may repeat.
 
         `exact` is the sort's result, in which `nanmedian` counts the NaN before it picks a rank.
@@ -65,14 +63,14 @@ class Cuts:
             jnp.clip(jnp.concatenate([fixed, *picked, *(rank + 1 for rank in picked)]), 1, size - 1)
         )
 
-    def _follow(self, variable: Any, ranks: np.ndarray) -> None:
+    def _follow(self, variable: Var, ranks: np.ndarray) -> None:
         users = self._patterns.users(variable)
         if variable in self._patterns.outputs or not all(
             self._understands(u, variable, ranks) for u in users
         ):
             self._known.update(ranks.tolist(), (ranks + 1).tolist())
 
-    def _understands(self, user: JaxprEqn, variable: Any, ranks: np.ndarray) -> bool:
+    def _understands(self, user: JaxprEqn, variable: Var, ranks: np.ndarray) -> bool:
         name, params, axis = user.primitive.name, user.params, self.axis
         others = [atom for atom in user.invars if atom is not variable]
         if name == "ne" and not others:  # A test for NaN, which no swap of two numbers changes.
@@ -102,6 +100,6 @@ class Cuts:
     def _is_settled(self, indices: Atom) -> bool:
         return not self._patterns.depends(indices) or any(indices in e.outvars for e in self._after_nan_tests)
 
-    def _is_linear(self, user: JaxprEqn, variable: Any, others: list[Any]) -> bool:
+    def _is_linear(self, user: JaxprEqn, variable: Var, others: list[Atom]) -> bool:
         divides = user.primitive.name == "div" and user.invars[1] is variable
         return len(others) == len(user.invars) - 1 and not divides and not any(map(shape_of, others))

@@ -1,7 +1,7 @@
 """Find the kinks of a traced function, and evaluate it with something else in their place."""
 
 from collections import defaultdict
-from collections.abc import Callable
+from collections.abc import Callable, Hashable
 from typing import Any, NamedTuple
 
 import jax.numpy as jnp
@@ -9,7 +9,7 @@ import numpy as np
 from jax.extend.core import JaxprEqn
 
 from jaxtraj.base.caches import cached
-from jaxtraj.base.jaxprs import inner_jaxprs, read, run, variables
+from jaxtraj.base.jaxprs import Atom, inner_jaxprs, read, run, variables
 from jaxtraj.base.trees import Array, is_float, is_traced
 from jaxtraj.symbolic.kinks.forms import Rule, Site, Steps, only_clips, rule_for
 from jaxtraj.symbolic.kinks.patterns import COMPARISONS, Patterns
@@ -20,7 +20,7 @@ _JUMPS = {*_STAIRS, "rem", "argmax", "argmin", *COMPARISONS}
 _KINKS = {"abs", "max", "min", "clamp", "reduce_max", "reduce_min", "sort", "top_k"}
 _KINKS |= {"cummax", "cummin", "reduce_window_max", "reduce_window_min", "scatter-max", "scatter-min"}
 
-Visit = Callable[[Site], tuple[Array, Any]]
+Visit = Callable[[Site], tuple[Array, Array | bool]]
 """Returns what to add to each kink's value, which has lost its derivatives, and where to do so at all."""
 
 
@@ -45,7 +45,7 @@ def has_only_roots(program: Program) -> bool:
     return all(e.primitive.name in ("sqrt", "pow") for e in program.equations if id(e) in rules)
 
 
-def evaluate(functions: Traced, x: Array, visit: Visit) -> list[Any]:
+def evaluate(functions: Traced, x: Array, visit: Visit) -> list[Array]:
     """The outputs at `x`, with `visit` called for each site in turn.
 
     Kinks of one form and one depth of nesting share a site. So a sum that is written as a Python loop
@@ -54,7 +54,7 @@ def evaluate(functions: Traced, x: Array, visit: Visit) -> list[Any]:
     program = functions.program
     rules, values = _rules(program)[0], functions.sources([x])
 
-    def array(atom: Any) -> Any:
+    def array(atom: Atom) -> Array:
         return jnp.asarray(*read(values, [atom]))
 
     for layer in _layers(program, rules):
@@ -80,7 +80,7 @@ def _in_step(rules: list[Steps], visit: Visit) -> list[list[Array]]:
     outputs: dict[int, list[Array]] = {}
     answers: dict[int, Any] = dict.fromkeys(range(len(rules)))
     while answers:
-        by_form: dict[Any, dict[int, Site]] = defaultdict(dict)
+        by_form: dict[Hashable, dict[int, Site]] = defaultdict(dict)
         for number, answer in answers.items():
             try:
                 site = rules[number].send(answer)
@@ -100,14 +100,14 @@ def _visit_as_one(sites: list[Site], visit: Visit) -> list[tuple[Array, Array]]:
     first, shapes = sites[0], [site.members.shape[:-1] for site in sites]
     ranks = np.shape(first.count)
 
-    def joined(arrays: list[Any], *last: int) -> Array:
+    def joined(arrays: list[Array], *last: int) -> Array:
         return jnp.concatenate([array.reshape(-1, *ranks, *last) for array in arrays])
 
     members = joined([site.members for site in sites], first.members.shape[-1])
     valid = all(site.valid is True for site in sites) or joined(
         [jnp.broadcast_to(site.valid, shape) for site, shape in zip(sites, shapes)]
     )
-    switch = None if first.switch is None else joined([site.switch for site in sites])
+    switch = None if first.switch is None else joined([s.switch for s in sites if s.switch is not None])
     change, used = visit(Site(members, first.count, valid, switch))
     cuts = np.cumsum([np.prod(shape, dtype=int) for shape in shapes[:-1]])
     parts = (jnp.split(jnp.broadcast_to(array, change.shape).ravel(), cuts) for array in (change, used))
@@ -118,8 +118,8 @@ def _rules(program: Program) -> tuple[dict[int, Rule], bool]:
     """A rule for each kink whose slope reaches an output, and whether there are switches."""
     patterns, rules, has_switches = Patterns(program), {}, False
     sloped = set(variables(program.outputs))
-    # What varies only by stairs has no kink. It may be a count, as in `expm`, which smoothing would spoil.
-    gliding = program.dependents(program.inputs[:1], unless=_STAIRS)
+    # What varies only in steps has no kink. It may be a count, as in `expm`, which smoothing would spoil.
+    continuous = program.dependents(program.inputs[:1], unless=_STAIRS)
     for equation in reversed(program.equations):
         name, inputs = equation.primitive.name, equation.invars
         if not any(map(patterns.varies, inputs)):
@@ -128,7 +128,7 @@ def _rules(program: Program) -> tuple[dict[int, Rule], bool]:
         has_switches |= name in _JUMPS or to_whole or (name == "sort" and len(inputs) > 1)
         if name == "stop_gradient" or sloped.isdisjoint(equation.outvars):
             continue
-        if not gliding.isdisjoint(variables(inputs)) and (rule := rule_for(equation, patterns)):
+        if not continuous.isdisjoint(variables(inputs)) and (rule := rule_for(equation, patterns)):
             rules[id(equation)] = rule
         elif name != "abs":
             has_switches |= _hides_kinks(equation)

@@ -7,8 +7,10 @@ shapes. It raises `NoRule` for a case that it does not cover.
 from collections.abc import Callable
 from typing import Any
 
+from jax.extend.core import JaxprEqn
+
 Function = Callable[..., Any]
-NumpyRule = Callable[[Any], Function]
+NumpyRule = Callable[[JaxprEqn], Function]
 
 
 class NoRule(Exception):

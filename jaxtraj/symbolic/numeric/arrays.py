@@ -2,10 +2,11 @@
 
 import functools
 import operator
-from typing import Any
+from collections.abc import Iterable, Sequence
 
 import numpy as np
 from jax.extend.core import JaxprEqn
+from numpy.typing import ArrayLike
 
 from jaxtraj.base.jaxprs import dtype_of, shape_of
 from jaxtraj.symbolic.numeric import Function, NoRule, NumpyRule
@@ -62,7 +63,7 @@ def _stack(equation: JaxprEqn) -> Function:
     return lambda *parts: np.array(parts).transpose(order)
 
 
-def padding(shape: Any, config: Any) -> Function:
+def padding(shape: Sequence[int], config: Iterable[tuple[int, int, int]]) -> Function:
     """`lax.pad`: for each axis, how much to add before, after and between. Less than nothing crops."""
     whole, place, crop = [], [], []
     for size, (low, high, between) in zip(shape, config):
@@ -72,7 +73,7 @@ def padding(shape: Any, config: Any) -> Function:
         crop.append(slice(max(-low, 0), whole[-1] + min(high, 0)))
     place, crop = tuple(place), tuple(crop)
 
-    def pad(a: np.ndarray, value: Any) -> np.ndarray:
+    def pad(a: np.ndarray, value: ArrayLike) -> np.ndarray:
         result = np.empty(whole, a.dtype)
         result.fill(value)
         result[place] = a
@@ -157,8 +158,8 @@ RULES: dict[str, NumpyRule] = {
     **dict.fromkeys(
         ("empty", "empty2"), lambda e: lambda: np.zeros(shape_of(e.outvars[0]), e.params["dtype"])
     ),
-    **dict.fromkeys((f"reduce_{name}" for name in _REDUCTIONS), _reduce),
-    **dict.fromkeys((f"cum{name}" for name in _REDUCTIONS), _accumulate),
+    **dict.fromkeys((f"reduce_{name}" for name in _REDUCTIONS.keys() - {"logsumexp"}), _reduce),
+    **dict.fromkeys(("cumsum", "cumprod", "cummax", "cummin", "cumlogsumexp"), _accumulate),
     "argmax": _extreme_place,
     "argmin": _extreme_place,
     "sort": _sort,

@@ -3,7 +3,6 @@
 import functools
 import importlib
 import math
-from typing import Any
 
 import numpy as np
 from jax.extend.core import JaxprEqn
@@ -61,7 +60,7 @@ _IN_SCIPY = {
 }
 
 
-def _shifted(a: Any, places: Any, kind: str) -> Any:
+def _shifted(a: np.ndarray, places: np.ndarray, kind: str) -> np.ndarray:
     dtype = f"{kind}{a.dtype.itemsize}"
     return (a.astype(dtype) >> places.astype(dtype)).astype(a.dtype)
 
@@ -77,7 +76,7 @@ def _polygamma(equation: JaxprEqn) -> Function:
     """By reflection below zero, where SciPy takes a step for each whole number that it passes."""
     direct = _special(equation)
 
-    def polygamma(order: Any, a: Any) -> Any:
+    def polygamma(order: np.ndarray, a: np.ndarray) -> np.ndarray:
         if not np.any(a < 0):
             return direct(order, a)
         part, sign = a - np.floor(a), 2 * (order % 2) - 1
@@ -112,7 +111,7 @@ def _remainder(equation: JaxprEqn) -> Function:
 def _integer_power(equation: JaxprEqn) -> Function:
     """By products, which are many times faster than `pow`."""
 
-    def power(exponent: int, a: Any) -> Any:
+    def power(exponent: int, a: np.ndarray) -> np.ndarray:
         if exponent <= 1:
             return a if exponent == 1 else np.ones_like(a) if exponent == 0 else 1 / power(-exponent, a)
         even = np.square(power(exponent // 2, a))

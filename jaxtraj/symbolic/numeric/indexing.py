@@ -2,15 +2,18 @@
 
 import math
 from collections.abc import Sequence
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 from jax.extend.core import JaxprEqn
+from numpy.typing import ArrayLike
 
 from jaxtraj.base.jaxprs import dtype_of, shape_of
 from jaxtraj.symbolic.numeric import Function, NoRule, NumpyRule
 
 _COMBINE = {"add": np.add, "sub": np.add, "mul": np.multiply, "min": np.minimum, "max": np.maximum}
+_Read = tuple[tuple[np.ndarray, ...], np.ndarray | None]
+_Written = tuple[np.ndarray, np.ndarray | None, np.ndarray]
 
 
 class Indexed(NamedTuple):
@@ -19,12 +22,12 @@ class Indexed(NamedTuple):
     locate: Function
     apply: Function
 
-    def __call__(self, operand: Any, indices: Any, *updates: Any) -> Any:
+    def __call__(self, operand: np.ndarray, indices: np.ndarray, *updates: np.ndarray) -> np.ndarray:
         """Both parts."""
         return self.apply(operand, self.locate(indices), *updates)
 
 
-class Windows:
+class IndexWindows:
     """NumPy's index for the windows of a `gather` or a `scatter`.
 
     It applies to the operand transposed to `order`: arrays for the axes that are `picked`, and `slices` for
@@ -76,7 +79,7 @@ class Windows:
         found = operand.transpose(self.order)[(*arrays, *self.slices)]
         return found if arrays else np.broadcast_to(found, self.leading + found.shape)
 
-    def where_inside(self, inside: np.ndarray, selected: np.ndarray, fill: Any) -> np.ndarray:
+    def where_inside(self, inside: np.ndarray, selected: np.ndarray, fill: ArrayLike) -> np.ndarray:
         """What `select` gave, with `fill` in the windows that are out of range."""
         return np.where(inside.reshape(self.leading + (1,) * len(self.slices)), selected, fill)
 
@@ -91,13 +94,13 @@ def clips(equation: JaxprEqn) -> bool:
 
 
 def _gather(equation: JaxprEqn) -> Function:
-    windows, clipped, fill = Windows(equation), clips(equation), equation.params["fill_value"]
+    windows, clipped, fill = IndexWindows(equation), clips(equation), equation.params["fill_value"]
 
-    def locate(indices: np.ndarray) -> Any:
+    def locate(indices: np.ndarray) -> _Read:
         arrays, inside = windows.locate(indices)
         return arrays, None if clipped or inside.all() else inside
 
-    def apply(operand: np.ndarray, where: Any) -> np.ndarray:
+    def apply(operand: np.ndarray, where: _Read) -> np.ndarray:
         found = windows.select(operand, where[0])
         if where[1] is not None:
             found = windows.where_inside(where[1], found, np.asarray(fill).astype(operand.dtype))
@@ -107,14 +110,14 @@ def _gather(equation: JaxprEqn) -> Function:
 
 
 def _scatter(equation: JaxprEqn) -> Function:
-    windows, kind = Windows(equation), equation.primitive.name.removeprefix("scatter").lstrip("-_")
+    windows, kind = IndexWindows(equation), equation.primitive.name.removeprefix("scatter").lstrip("-")
     if not kind and equation.params["update_jaxpr"] is not None:  # `x.at[i].apply(f)`
         raise NoRule
     picked, dtype = [windows.shape[axis] for axis in windows.picked], dtype_of(equation.outvars[0])
     combine, clipped = _COMBINE.get(kind), clips(equation)
     from_layout, from_order = np.argsort(windows.layout).tolist(), np.argsort(windows.order).tolist()
 
-    def locate(indices: np.ndarray) -> Any:
+    def locate(indices: np.ndarray) -> _Written:
         """The updates that count, in the order of their targets; where each target's begin; the targets."""
         arrays, inside = windows.locate(indices)
         targets = np.broadcast_to(np.ravel_multi_index(arrays, picked) if arrays else 0, inside.shape).ravel()
@@ -125,7 +128,7 @@ def _scatter(equation: JaxprEqn) -> Function:
         distinct, starts = np.unique(targets[chosen], return_index=True)
         return chosen, starts if len(starts) < len(chosen) else None, distinct
 
-    def apply(operand: np.ndarray, where: Any, updates: np.ndarray) -> np.ndarray:
+    def apply(operand: np.ndarray, where: _Written, updates: np.ndarray) -> np.ndarray:
         (chosen, starts, targets), result = where, np.array(operand.transpose(windows.order), order="C")
         rows, place = result.reshape(-1, *result.shape[len(picked) :]), (targets, *windows.slices)
         updates = updates.transpose(from_layout)
@@ -139,12 +142,12 @@ def _scatter(equation: JaxprEqn) -> Function:
     return Indexed(locate, apply)
 
 
-def _window(shape: Sequence[int], sizes: Sequence[int], starts: Sequence[Any]) -> tuple[slice, ...]:
-    starts = [min(max(int(start), 0), length - size) for start, length, size in zip(starts, shape, sizes)]
-    return tuple(slice(start, start + size) for start, size in zip(starts, sizes))
+def _window(shape: Sequence[int], sizes: Sequence[int], starts: Sequence[np.ndarray]) -> tuple[slice, ...]:
+    firsts = [min(max(int(start), 0), length - size) for start, length, size in zip(starts, shape, sizes)]
+    return tuple(slice(first, first + size) for first, size in zip(firsts, sizes))
 
 
-def _update_slice(operand: np.ndarray, update: np.ndarray, *starts: Any) -> np.ndarray:
+def _update_slice(operand: np.ndarray, update: np.ndarray, *starts: np.ndarray) -> np.ndarray:
     result = np.array(operand)
     result[_window(result.shape, update.shape, starts)] = update
     return result
@@ -152,7 +155,7 @@ def _update_slice(operand: np.ndarray, update: np.ndarray, *starts: Any) -> np.n
 
 RULES: dict[str, NumpyRule] = {
     "gather": _gather,
-    **dict.fromkeys(["scatter", *(f"scatter{dash}{kind}" for kind in _COMBINE for dash in "-_")], _scatter),
+    **dict.fromkeys(["scatter", *(f"scatter-{kind}" for kind in _COMBINE)], _scatter),
     "dynamic_slice": lambda e: lambda a, *starts: a[_window(a.shape, e.params["slice_sizes"], starts)],
     "dynamic_update_slice": lambda _: _update_slice,
 }

@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 from jax.extend.core import JaxprEqn
 from numpy.lib.stride_tricks import sliding_window_view
+from numpy.typing import ArrayLike
 
 from jaxtraj.base.jaxprs import dtype_of, shape_of
 from jaxtraj.symbolic.numeric import Function, NoRule, NumpyRule
@@ -64,7 +65,7 @@ def _one_by_one(equation: JaxprEqn, function: Function) -> Function:
     if 0 in shape_of(equation.invars[-1]):
         raise NoRule
 
-    def apply(*operands: np.ndarray) -> Any:
+    def apply(*operands: np.ndarray) -> np.ndarray | list[np.ndarray]:
         results = [np.empty(shape_of(variable), dtype_of(variable)) for variable in equation.outvars]
         for lane in np.ndindex(batch):
             for result, part in zip(results, function(*[operand[lane] for operand in operands])):
@@ -79,7 +80,7 @@ def _factorisation(equation: JaxprEqn, function: Function) -> Function:
     if equation.params.get("subset_by_index") is not None or equation.params.get("pivoting"):
         raise NoRule
 
-    def attempt(a: np.ndarray) -> Any:
+    def attempt(a: np.ndarray) -> list[np.ndarray] | None:
         try:
             return function(a) if np.isfinite(a).all() else None  # LAPACK may never return from a NaN.
         except np.linalg.LinAlgError:
@@ -87,7 +88,7 @@ def _factorisation(equation: JaxprEqn, function: Function) -> Function:
 
     singly = _one_by_one(equation, lambda a: attempt(a) or [np.nan] * len(equation.outvars))
 
-    def apply(a: np.ndarray) -> Any:
+    def apply(a: np.ndarray) -> np.ndarray | list[np.ndarray]:
         if (results := attempt(a)) is None:
             return singly(a)
         return results if equation.primitive.multiple_results else results[0]
@@ -121,7 +122,7 @@ def _lu(equation: JaxprEqn) -> Function:
 
     getrf: Any = get_lapack_funcs("getrf", dtype=dtype_of(equation.invars[0]))
 
-    def factorise(a: np.ndarray) -> list[Any]:
+    def factorise(a: np.ndarray) -> list[ArrayLike]:
         (factors, swaps, _), order = getrf(a), list(range(len(a)))
         for row, other in enumerate(swaps.tolist()):
             order[row], order[other] = order[other], order[row]

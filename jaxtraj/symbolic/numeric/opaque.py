@@ -1,8 +1,8 @@
 """Loops and black boxes, which run themselves."""
 
 import functools
-from typing import Any
 
+import numpy as np
 from jax.extend.core import JaxprEqn
 
 from jaxtraj.backend.blas import users_threads
@@ -14,7 +14,7 @@ STEPS_TO_COMPILE = 100_000
 
 
 def _opaque(equation: JaxprEqn) -> Function:
-    def run(*operands: Any) -> Any:
+    def run(*operands: np.ndarray) -> np.ndarray:
         with users_threads():
             return on_host(*operands, **equation.params)
 

@@ -10,7 +10,7 @@ import functools
 import math
 import operator
 import sys
-from collections.abc import Sequence
+from collections.abc import Hashable, Sequence
 from typing import Any, NamedTuple
 
 import jax.core
@@ -20,6 +20,9 @@ from jax.extend.core import JaxprEqn
 from jaxtraj.backend.forks import can_compile, require_compiler
 from jaxtraj.base.jaxprs import (
     UNCHANGED,
+    Atom,
+    Body,
+    Shape,
     bind,
     call,
     called,
@@ -54,11 +57,11 @@ class _Value:
 
     __slots__ = ("constant", "register", "shape")
 
-    def __init__(self, shape: tuple[int, ...], constant: Any = None) -> None:
+    def __init__(self, shape: tuple[int, ...], constant: np.ndarray | None = None) -> None:
         self.shape, self.constant, self.register = shape, constant, -1
 
 
-class _Step(NamedTuple):
+class _PlannedCall(NamedTuple):
     function: Function
     operands: Sequence[_Value]
     result: _Value
@@ -69,7 +72,7 @@ class _Step(NamedTuple):
 class Plan:
     """The function of a jaxpr. Making one raises `NoRule` if some operation cannot run in NumPy."""
 
-    def __init__(self, jaxpr: Any) -> None:
+    def __init__(self, jaxpr: Body) -> None:
         if jaxpr.effects:
             raise NoRule
         builder, inputs = _Builder(), [_Value(shape_of(variable)) for variable in jaxpr.invars]
@@ -99,7 +102,7 @@ class Plan:
         """What compiling it would cost."""
         return _cost_of_compiling(self.size)
 
-    def __call__(self, *inputs: Any) -> Sequence[Any]:
+    def __call__(self, *inputs: np.ndarray) -> Sequence[np.ndarray]:
         """The outputs, which may share memory with the inputs and the constants."""
         registers = [*inputs, *self._registers]
         for function, operands, result in self._steps:
@@ -122,10 +125,10 @@ class _Builder:
     """Collects the steps of a plan. Each is made once, however often the jaxpr repeats it."""
 
     def __init__(self) -> None:
-        self.steps: list[_Step] = []
-        self._known: dict[Any, Any] = {}
+        self.steps: list[_PlannedCall] = []
+        self._known: dict[Hashable, Any] = {}
 
-    def add(self, equation: JaxprEqn, operands: list[Any]) -> list[Any]:
+    def add(self, equation: JaxprEqn, operands: list[_Value]) -> list[_Value]:
         """A rule for `call`."""
         name, atoms = equation.primitive.name, equation.invars
         if name in UNCHANGED:
@@ -163,7 +166,7 @@ class _Builder:
         every = self._step(function, values, (), cost, size)
         return [self._step(operator.itemgetter(k), [every], shape, 0, 0) for k, shape in enumerate(shapes)]
 
-    def whole(self, operand: Any, atom: Any) -> _Value:
+    def whole(self, operand: object, atom: Atom) -> _Value:
         """The operand in its full shape."""
         value, shape = self._value(operand, atom), shape_of(atom)
         if value.shape == shape:
@@ -178,7 +181,7 @@ class _Builder:
             return value
         return self._step(operator.methodcaller("reshape", shape), [value], shape, _A_RESHAPE, 0)
 
-    def _value(self, operand: Any, atom: Any) -> _Value:
+    def _value(self, operand: object, atom: Atom) -> _Value:
         if isinstance(operand, _Value):
             return operand
         constant = _as_numpy(operand, atom)
@@ -187,11 +190,11 @@ class _Builder:
         return self._known.setdefault((constant.dtype, constant.tobytes()), _Value((), constant))
 
     def _step(
-        self, function: Function, values: list[_Value], shape: Any, cost: float, size: int = 1
+        self, function: Function, values: list[_Value], shape: Shape, cost: float, size: int = 1
     ) -> _Value:
         if size <= 1 and all(value.constant is not None for value in values):
             return _Value(shape, function(*(value.constant for value in values)))
-        self.steps.append(_Step(function, values, _Value(shape), cost, size))
+        self.steps.append(_PlannedCall(function, values, _Value(shape), cost, size))
         return self.steps[-1].result
 
 
@@ -213,13 +216,13 @@ def evaluate(equation: JaxprEqn, operands: list[Any]) -> list[Any]:
     return [np.asarray(a) if is_native(v) else a for a, v in zip(results, equation.outvars)]
 
 
-def _as_numpy(value: Any, atom: Any) -> np.ndarray:
+def _as_numpy(value: object, atom: Atom) -> np.ndarray:
     if not is_native(atom) or isinstance(value, jax.core.Tracer):
         raise NoRule
     return np.asarray(value, dtype_of(atom))
 
 
-def is_native(atom: Any) -> bool:
+def is_native(atom: Atom) -> bool:
     """Whether NumPy has the type, as it has not for a key or for bfloat16."""
     dtype = getattr(atom.aval, "dtype", None)
     return isinstance(dtype, np.dtype) and dtype.isbuiltin == 1 and dtype.kind in "biufc"
@@ -251,7 +254,7 @@ def _while(equation: JaxprEqn) -> tuple[Function, float, int]:
     test, body = (Plan(jaxpr) for jaxpr, _ in while_parts(equation, [])[:2])
     cost = 2 + test.cost + body.cost
 
-    def loop(*operands: Any) -> Sequence[Any]:
+    def loop(*operands: np.ndarray) -> Sequence[np.ndarray]:
         (_, tested), (_, held), carry = while_parts(equation, operands)
         left = allowance.get([math.inf])
         while (again := test(*tested, *carry)[0]).any():
@@ -270,7 +273,7 @@ def _while(equation: JaxprEqn) -> tuple[Function, float, int]:
 def _scan(equation: JaxprEqn) -> tuple[Function, float, int]:
     body, length = Plan(equation.params["jaxpr"]), equation.params["length"]
 
-    def loop(*operands: Any) -> list[Any]:
+    def loop(*operands: np.ndarray) -> list[np.ndarray]:
         held, carry, scanned = scan_parts(equation, operands)
         outputs = [np.empty(shape_of(v), dtype_of(v)) for v in equation.outvars[len(carry) :]]
         for index in range(length)[:: -1 if equation.params["reverse"] else 1]:

@@ -8,7 +8,7 @@ import jax.numpy as jnp
 from jax.extend.core import ClosedJaxpr, Jaxpr, JaxprEqn, primitives
 
 from jaxtraj.base.jaxprs import call
-from jaxtraj.base.trees import is_float
+from jaxtraj.base.trees import Array, is_float
 from jaxtraj.symbolic.structure import is_checkpointed
 
 Edit = Callable[[JaxprEqn], JaxprEqn]
@@ -47,10 +47,10 @@ def without_errors(equation: JaxprEqn) -> JaxprEqn:
     if not any(is_float(variable.aval) for variable in equation.outvars):
         return equation
 
-    def spoilt(*operands: Any) -> list[Any]:
+    def with_nan(*operands: Array) -> list[Array]:
         return [a + jnp.nan if is_float(a) else a for a in map(jnp.asarray, call(branches[0], operands))]
 
-    failing = jax.make_jaxpr(spoilt)(*branches[0].in_avals)
+    failing = jax.make_jaxpr(with_nan)(*branches[0].in_avals)
     return equation.replace(params=equation.params | {"branches": (branches[0], failing)})
 
 

@@ -7,7 +7,6 @@ outside, and gives the Gauss–Newton matrix.
 import dataclasses
 import math
 from collections.abc import Callable
-from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -15,7 +14,19 @@ import numpy as np
 from jax.extend.core import JaxprEqn, Var
 
 from jaxtraj.base.caches import cached
-from jaxtraj.base.jaxprs import bind, inner_jaxprs, needed, nested, read, run, shape_of, variables
+from jaxtraj.base.jaxprs import (
+    bind,
+    dtype_of,
+    inner_jaxprs,
+    needed,
+    nested,
+    read,
+    run,
+    shape_of,
+    type_of,
+    variables,
+)
+from jaxtraj.base.trees import Array
 from jaxtraj.symbolic.opaque.compiled import DIFFERENCES, REVERSE, Compiled, flat
 from jaxtraj.symbolic.opaque.curvature import TWICE_DIFFERENTIABLE, lacks_curvature
 from jaxtraj.symbolic.opaque.differences import narrowed
@@ -30,7 +41,7 @@ _WITH_RULES = frozenset({"custom_jvp_call", "custom_linear_solve"})  # Their loo
 _LARGEST_JACOBIAN = 2**20
 
 
-def with_parts(functions: Traced, frame: Callable[[], Any], as_one: bool = False) -> Traced:
+def with_parts(functions: Traced, frame: Callable[[], Array], as_one: bool = False) -> Traced:
     """The same function with every mode of differentiation. One with nothing opaque comes back as it is.
 
     `as_one` makes a single part of all of it.
@@ -57,7 +68,7 @@ def _is_part(program: Program, equation: JaxprEqn) -> bool:
     return equation.primitive is opaque_p and equation.invars[0] is program.inputs[0]
 
 
-def in_units(functions: Traced, units: Any) -> Traced:
+def in_units(functions: Traced, units: Array) -> Traced:
     """The function whose differences take steps that suit variables of these sizes."""
     program = functions.program
     if not calls(program):
@@ -75,10 +86,10 @@ def sources(program: Program) -> set[Source]:
     return found.union(*(sources(source.program) for source in found if isinstance(source, Compiled)))
 
 
-def evaluate(functions: Traced, x: Any, visit: Callable[[Call, list[Any]], Any]) -> list[Any]:
+def evaluate(functions: Traced, x: Array, visit: Callable[[Call, list[Array]], Array]) -> list[Array]:
     """The outputs at `x`, with `visit(call, operands)` in place of each part."""
 
-    def rule(equation: JaxprEqn, operands: list[Any]) -> list[Any]:
+    def rule(equation: JaxprEqn, operands: list[Array]) -> list[Array]:
         is_part = _is_part(functions.program, equation)
         return [visit(equation.params["call"], operands)] if is_part else bind(equation, operands)
 
@@ -109,12 +120,14 @@ def _chains(program: Program) -> list[list[JaxprEqn]]:
 
 
 @dataclasses.dataclass
-class _Part:
+class _OpaquePart:
     results: list[Var]
-    call: Callable[[dict[Var, Any], Any, Any], Any]  # From the sources' values, the frame and the scalars.
+    call: Callable[
+        [dict[Var, Array], Array, Array], Array
+    ]  # From the sources' values, the frame and the scalars.
 
 
-def _part(program: Program, results: list[Any]) -> tuple[_Part, Compiled]:
+def _part(program: Program, results: list[Var]) -> tuple[_OpaquePart, Compiled]:
     equations = needed(program.equations, results, effects=False)
     used = {*variables(results), *(v for equation in equations for v in variables(equation.invars))}
     places = np.array([place for place, variable in enumerate(program.scalars) if variable in used], int)
@@ -124,12 +137,12 @@ def _part(program: Program, results: list[Any]) -> tuple[_Part, Compiled]:
         Program(program.inputs, [program.scalars[p] for p in places], arrays, fixed, equations, results)
     )
 
-    def call(values: dict[Var, Any], frame: Any, scalars: Any) -> Any:
+    def call(values: dict[Var, Array], frame: Array, scalars: Array) -> Array:
         return Call(source)(
             values[program.inputs[0]], frame, scalars[places], *map(flat, read(values, arrays))
         )
 
-    return _Part(results, call), source
+    return _OpaquePart(results, call), source
 
 
 _source = cached(Compiled)  # A new problem around the same ODE compiles nothing.
@@ -148,10 +161,10 @@ def _takes_x_itself(program: Program, equation: JaxprEqn) -> bool:
     reshapes = all(e.primitive.name in ("reshape", "squeeze", "broadcast_in_dim") for e in before)
     reshapes &= all(e.params.get("dimensions") is None for e in before if e.primitive.name == "reshape")
     varying = program.dependents(program.inputs)
-    return reshapes and x.aval.shape == program.input_types[0].shape and varying.isdisjoint(variables(others))  # pyright: ignore
+    return reshapes and shape_of(x) == program.input_types[0].shape and varying.isdisjoint(variables(others))
 
 
-def _plan(program: Program, chains: list[list[JaxprEqn]]) -> list[_Part]:
+def _plan(program: Program, chains: list[list[JaxprEqn]]) -> list[_OpaquePart]:
     """A part for each chain; or one for everything, where a Jacobian in the middle would cost too much."""
     parts, outputs = [], sum(math.prod(kind.shape) for kind in program.output_types)
     for chain in chains:
@@ -162,7 +175,7 @@ def _plan(program: Program, chains: list[list[JaxprEqn]]) -> list[_Part]:
         after = program.dependents(v for equation in chain for v in equation.outvars)
         results = [v for equation in inside for v in equation.outvars if v in wanted and v in after]
         size = sum(math.prod(shape_of(variable)) for variable in results)
-        is_real = all(getattr(variable.aval.dtype, "kind", "") in tuple("biuf") for variable in results)  # pyright: ignore
+        is_real = all(getattr(dtype_of(variable), "kind", "") in tuple("biuf") for variable in results)
         if not results:
             continue
         if is_real and (size <= outputs or size * program.input_types[0].size <= _LARGEST_JACOBIAN):
@@ -174,12 +187,12 @@ def _plan(program: Program, chains: list[list[JaxprEqn]]) -> list[_Part]:
     return parts
 
 
-def _whole(program: Program) -> _Part:
+def _whole(program: Program) -> _OpaquePart:
     return _part(program, list(dict.fromkeys(variables(program.outputs))))[0]
 
 
 def _rest(
-    program: Program, chains: list[list[JaxprEqn]], parts: list[_Part], direct: set[int]
+    program: Program, chains: list[list[JaxprEqn]], parts: list[_OpaquePart], direct: set[int]
 ) -> list[JaxprEqn]:
     """The equations that stay outside the parts. `direct` has the `id` of each black box that stays."""
     given = {variable for part in parts for variable in part.results}
@@ -206,16 +219,16 @@ def _rebuilt(program: Program, as_one: bool) -> Traced | None:
         return None
     rest = _rest(program, chains, parts, direct)
 
-    def function(x: Any, frame: Any, scalars: Any, *arrays: Any) -> list[Any]:
+    def function(x: Array, frame: Array, scalars: Array, *arrays: Array) -> list[Array]:
         values = Traced(program, scalars, arrays).sources([x])
         for part in parts:
-            kinds: list[Any] = [variable.aval for variable in part.results]
+            kinds = list(map(type_of, part.results))
             pieces = jnp.split(part.call(values, frame, scalars), np.cumsum([k.size for k in kinds])[:-1])
             values.update(
                 zip(part.results, (p.reshape(k.shape).astype(k.dtype) for p, k in zip(pieces, kinds)))
             )
 
-        def rule(equation: JaxprEqn, operands: list[Any]) -> list[Any]:
+        def rule(equation: JaxprEqn, operands: list[Array]) -> list[Array]:
             return bind(equation, [x, frame, *operands[2:]] if id(equation) in direct else operands)
 
         return read(run(rest, values, rule), program.outputs)

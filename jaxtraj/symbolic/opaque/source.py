@@ -2,9 +2,10 @@
 
 import abc
 from collections.abc import Sequence
-from typing import Any
 
 import numpy as np
+
+from jaxtraj.base.trees import Array
 
 Order = tuple[int, ...]
 """The operands that are differentiated by, in turn. Each adds an axis to the result."""
@@ -22,7 +23,7 @@ class Source(abc.ABC):
     """Whether it has exact slopes through a `while_loop`, whose values may be rough at some tolerance."""
     in_python: bool = False
     """Whether it only runs on the host, where it is given float64."""
-    reads: Any = True
+    reads: np.ndarray | bool = True
     """A mask of the elements of `x` that it may depend on. Differences are taken in those alone."""
 
     def variables_read(self, variables: int) -> int:
@@ -38,5 +39,5 @@ class Source(abc.ABC):
         """Whether `evaluate` has this derivative."""
 
     @abc.abstractmethod
-    def evaluate(self, order: Order, operands: Sequence[Any]) -> dict[Order, Any]:
+    def evaluate(self, order: Order, operands: Sequence[Array]) -> dict[Order, Array]:
         """That derivative at one point, and any other that comes with it."""

@@ -78,7 +78,7 @@ def _interp(equation: JaxprEqn, operands: Sequence[Array]) -> Array:
     (body,), (quotient,), (x, *table) = inner_jaxprs(equation), _quotients(equation), operands
     inside: dict[object, Array] = {}
 
-    def spying(inner: JaxprEqn, values: list[Array]) -> list[Array]:
+    def recording(inner: JaxprEqn, values: list[Array]) -> list[Array]:
         inside.update(zip(map(id, inner.invars), values))
         return bind(inner, values)
 
@@ -89,7 +89,7 @@ def _interp(equation: JaxprEqn, operands: Sequence[Array]) -> Array:
     def slope(x: Array) -> Array:
         return jax.jvp(lookup, (x,), (jnp.ones_like(x),))[1]
 
-    call(body, operands, spying)
+    call(body, operands, recording)
     # The quotient is the distance past the segment's first knot, over the segment's width.
     past_first, width = (inside[id(atom)] for atom in quotient.invars)
     u = past_first - width * jnp.clip(jnp.round(lax.stop_gradient(past_first / width)), 0, 1)

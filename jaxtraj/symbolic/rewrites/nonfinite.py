@@ -12,6 +12,7 @@ from jax.extend.core import JaxprEqn, Literal, Var
 from jaxtraj.base.caches import cached
 from jaxtraj.base.jaxprs import (
     UNCHANGED,
+    Body,
     Overridden,
     bind,
     bind_with_bodies,
@@ -169,10 +170,12 @@ def _masking(equation: JaxprEqn, may_be_dropped: bool) -> JaxprEqn:
         return equation
     if name == "dot_general":
         return _MaskedProduct(equation)
-    return _Masked(equation) if is_elementwise(equation) and len(equation.outvars) == 1 else equation
+    return (
+        _MaskedElementwise(equation) if is_elementwise(equation) and len(equation.outvars) == 1 else equation
+    )
 
 
-class _Masked(Overridden):
+class _MaskedElementwise(Overridden):
     """An operation on each element, with no derivative where its result is not finite."""
 
     __slots__ = ()
@@ -213,7 +216,7 @@ class _MaskedBodies(Overridden):
         return bind_with_bodies(self, operands, [_masked_body(body).__call__ for body in inner_jaxprs(self)])
 
 
-def _masked_body(body: object) -> Traced:
+def _masked_body(body: Body) -> Traced:
     traced = trace(lambda *operands: call(body, operands), *body.in_avals)  # pyright: ignore
     program = traced.program
     sources = [*program.inputs, *program.scalars, *program.arrays]

@@ -1,7 +1,7 @@
 """Put nodes of one kind in batches, and evaluate each batch at once."""
 
 from collections import defaultdict
-from collections.abc import Sequence
+from collections.abc import Hashable, Sequence
 from typing import Any
 
 import jax
@@ -9,10 +9,11 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxtraj.backend.vectors import take
-from jaxtraj.symbolic.rolling.nodes import Node, Nodes, Operand
+from jaxtraj.base.trees import Array
+from jaxtraj.symbolic.rolling.nodes import ArrayNode, Nodes, Operand
 
 
-def in_batches(nodes: Nodes) -> list[list[Node]]:
+def in_batches(nodes: Nodes) -> list[list[ArrayNode]]:
     """The nodes that are needed, in an order in which they can run.
 
     Nodes of one kind share a batch only if some batch uses them together. So the batches are the statements
@@ -57,7 +58,7 @@ def _merged(sets: list[list[int]]) -> list[list[int]]:
     return sorted(map(sorted, {id(union): union for union in union_of.values()}.values()))
 
 
-def evaluate(nodes: Nodes, batches: list[list[Node]], inputs: Sequence[Any]) -> list[Any]:
+def evaluate(nodes: Nodes, batches: list[list[ArrayNode]], inputs: Sequence[Array]) -> list[Array]:
     """The program's outputs."""
     store = _Store(nodes, inputs)
     for batch in batches:
@@ -73,14 +74,14 @@ def evaluate(nodes: Nodes, batches: list[list[Node]], inputs: Sequence[Any]) -> 
 class _Store:
     """The arrays so far, and where in them each result lies."""
 
-    def __init__(self, nodes: Nodes, inputs: Sequence[Any]) -> None:
+    def __init__(self, nodes: Nodes, inputs: Sequence[Array]) -> None:
         self._starts = np.array([result.start for result in nodes.results])
         self._sizes = np.array(
             [np.prod(result.shape, dtype=int) if result.shape else 1 for result in nodes.results]
         )
         self._array, self._offset = np.zeros((2, len(nodes.results)), int)
-        self._arrays: list[Any] = []
-        self._taken: dict[Any, Any] = {}
+        self._arrays: list[Array] = []
+        self._taken: dict[Hashable, Array] = {}
         known = defaultdict(list)
         for node in nodes.nodes:
             if isinstance(node.value, np.ndarray):
@@ -96,13 +97,13 @@ class _Store:
                 np.concatenate([n.value.ravel() for n in sources]), [n.results[0] for n in sources], True
             )
 
-    def put(self, array: Any, results: list[int], differ: bool) -> None:
+    def put(self, array: Array, results: list[int], differ: bool) -> None:
         """Keep an array that holds the results end to end, or one that they all equal."""
         sizes = self._sizes[results] * differ
         self._array[results], self._offset[results] = len(self._arrays), np.cumsum(sizes) - sizes
         self._arrays.append(array)
 
-    def operands(self, operands: Sequence[Operand]) -> tuple[Any, int | None]:
+    def operands(self, operands: Sequence[Operand]) -> tuple[Array, int | None]:
         """The operands on a first axis, and 0; or the one that they all equal, and None."""
         if isinstance(operands[0].elements, int):
             return self._arrays[self._array[operands[0].elements]], None
@@ -116,7 +117,7 @@ class _Store:
             self._taken[key] = self._gathered(*where)
         return self._taken[key], axis
 
-    def _gathered(self, arrays: np.ndarray, places: np.ndarray) -> Any:
+    def _gathered(self, arrays: np.ndarray, places: np.ndarray) -> Array:
         used, which = np.unique(np.ravel(arrays), return_inverse=True)
         parts = [self._arrays[index] for index in used]
         flat = np.cumsum([0, *(part.size for part in parts)])[which] + np.ravel(places)

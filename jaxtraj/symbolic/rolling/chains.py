@@ -1,17 +1,16 @@
 """Find the accumulators of Python loops: `total += term`, and likewise products, maxima and minima."""
 
 import collections
-from typing import Any
 
 from jax.extend.core import JaxprEqn, Var
 
-from jaxtraj.base.jaxprs import dtype_of, shape_of, variables
+from jaxtraj.base.jaxprs import Atom, dtype_of, shape_of, variables
 from jaxtraj.symbolic.program import Program
 
 _FAMILIES = {"add": "sum", "sub": "sum", "mul": "prod", "max": "max", "min": "min"}
 _SHORTEST = 8
 
-Chain = tuple[str, list[tuple[int, Any]]]
+Chain = tuple[str, list[tuple[int, Atom]]]
 """The name of a reduction, and its terms with their signs."""
 
 

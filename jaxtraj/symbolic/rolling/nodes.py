@@ -6,16 +6,17 @@ those numbers, so `x[0]` and `x[1]` are of one kind.
 
 import functools
 import math
-from collections.abc import Callable, Hashable
+from collections.abc import Callable, Hashable, Sequence
 from typing import Any, NamedTuple
 
 import jax
 import jax.core
 import jax.numpy as jnp
 import numpy as np
-from jax.extend.core import JaxprEqn, Literal
+from jax.extend.core import JaxprEqn, Literal, Var
 
-from jaxtraj.base.jaxprs import CALLS, FORMULAS, UNCHANGED, bind, dtype_of, nested, read_known, shape_of
+from jaxtraj.base.jaxprs import CALLS, FORMULAS, UNCHANGED, Atom, bind, dtype_of, nested, read_known, shape_of
+from jaxtraj.base.trees import Array
 from jaxtraj.symbolic import layout_ops
 from jaxtraj.symbolic.numeric.plan import RULES, is_native
 from jaxtraj.symbolic.program import Traced
@@ -44,11 +45,11 @@ class Operand(NamedTuple):
     kinds: Hashable
 
 
-class Node(NamedTuple):
+class ArrayNode(NamedTuple):
     """A source has no `function`, but a `value`: a small known array, an input's index, or `[array]`."""
 
     kind: int
-    function: Callable[..., list[Any]] | None
+    function: Callable[..., list[Array]] | None
     operands: list[Operand]
     results: range
     value: Any = None
@@ -59,12 +60,12 @@ class Nodes:
 
     def __init__(self, traced: Traced) -> None:
         program = traced.program
-        self.nodes: list[Node] = []
+        self.nodes: list[ArrayNode] = []
         self.results: list[Result] = []
         self._kinds: dict[Hashable, int] = {}
-        self._operands: dict[Any, Operand] = {}
+        self._operands: dict[Var, Operand] = {}
         self._numbered, self._all_elements = 0, functools.cache(self.elements)
-        self._keys: dict[Any, Hashable] = {}
+        self._keys: dict[Hashable, Hashable] = {}
         self._known = layout_ops.known_indices(program)
         self._sources = traced.sources([]) | self._known
         for index, variable in enumerate(program.inputs):
@@ -83,7 +84,12 @@ class Nodes:
         self.outputs = list(map(self._operand, program.outputs))
 
     def _add(
-        self, key: Hashable, function: Any, operands: list[Operand], atoms: Any, value: Any = None
+        self,
+        key: Hashable,
+        function: Callable[..., list[Array]] | None,
+        operands: list[Operand],
+        atoms: Sequence[Atom],
+        value: object = None,
     ) -> list[Operand]:
         kind, first, added = self._kinds.setdefault(key, len(self._kinds)), len(self.results), []
         for position, atom in enumerate(atoms):
@@ -93,7 +99,7 @@ class Nodes:
             added.append(Operand(elements, frozenset([(kind, position)])))
             if not isinstance(atom, Literal):
                 self._operands[atom] = added[-1]
-        self.nodes.append(Node(kind, function, operands, range(first, len(self.results)), value))
+        self.nodes.append(ArrayNode(kind, function, operands, range(first, len(self.results)), value))
         return added
 
     def elements(self, result: int) -> np.ndarray:
@@ -101,7 +107,7 @@ class Nodes:
         _, start, shape = self.results[result]
         return np.arange(start, start + math.prod(shape)).reshape(shape)
 
-    def _operand(self, atom: Any) -> Operand:
+    def _operand(self, atom: Atom) -> Operand:
         if not isinstance(atom, Literal) and atom in self._operands:
             return self._operands[atom]
         value = atom.val if isinstance(atom, Literal) else self._sources[atom]
@@ -123,7 +129,7 @@ class Nodes:
             return False
         if any(math.prod(shape_of(equation.invars[position])) > _LARGEST_SOURCE for position in positions):
             return False
-        kinds: set[Any] = set()
+        kinds: set[Hashable] = set()
         for position in positions:
             elements, more = self._operand(equation.invars[position])
             arguments[position] = self._all_elements(elements) if isinstance(elements, int) else elements
@@ -133,7 +139,7 @@ class Nodes:
             self._operands[variable] = Operand(np.asarray(elements), frozenset(kinds))
         return results is not None
 
-    def _add_chain(self, result: Any, chain: Chain) -> None:
+    def _add_chain(self, result: Var, chain: Chain) -> None:
         name, groups = chain[0], {}
         for sign, atom in chain[1]:
             elements, kinds = self._operand(atom)
@@ -141,7 +147,7 @@ class Nodes:
         operands = [Operand(np.array(terms), kinds) for (_, kinds), terms in groups.items()]
         signs = [sign for sign, _ in groups]
 
-        def reduce(*stacks: Any) -> list[Any]:
+        def reduce(*stacks: Array) -> list[Array]:
             parts = [getattr(jnp, name)(stack, 0) for stack in stacks]
             return [functools.reduce(_COMBINE[name], [a if s > 0 else -a for s, a in zip(signs, parts)])]
 
@@ -159,9 +165,9 @@ class Nodes:
         return equation.primitive, self._keys[call] or object()
 
 
-def _bind(equation: JaxprEqn, *operands: Any) -> list[Any]:
+def _bind(equation: JaxprEqn, *operands: Array) -> list[Array]:
     return bind(equation, operands)
 
 
-def _is_small(atom: Any) -> bool:
+def _is_small(atom: Atom) -> bool:
     return is_native(atom) and 0 < math.prod(shape_of(atom)) <= _LARGEST

@@ -1,15 +1,15 @@
 """Turn a Python loop whose passes feed each other, such as the steps of a simulation, into a `lax.scan`."""
 
 from collections.abc import Hashable, Sequence
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax.extend.core import JaxprEqn, Var
 
-from jaxtraj.base.jaxprs import bind, dtype_of, read, run, shape_of, variables
-from jaxtraj.base.trees import is_key, is_traced
+from jaxtraj.base.jaxprs import Atom, bind, dtype_of, read, run, shape_of, variables
+from jaxtraj.base.trees import Array, is_key, is_traced
 from jaxtraj.symbolic.program import Program, Traced
 from jaxtraj.symbolic.structure import parameters_of
 
@@ -25,7 +25,7 @@ class _Link(NamedTuple):
 
     result: Place
     lag: int
-    first: tuple[Any, ...]
+    first: tuple[Atom, ...]
 
 
 class Rollout(NamedTuple):
@@ -96,7 +96,7 @@ def _period(kinds: np.ndarray) -> tuple[int, int, int] | None:
     return None
 
 
-def evaluate_rollout(traced: Traced, rollout: Rollout, inputs: Sequence[Any]) -> list[Any]:
+def evaluate_rollout(traced: Traced, rollout: Rollout, inputs: Sequence[Array]) -> list[Array]:
     """The program's outputs."""
     program, (start, passes, links) = traced.program, rollout
     values = run(program.equations[:start], traced.sources(inputs))
@@ -121,7 +121,9 @@ def evaluate_rollout(traced: Traced, rollout: Rollout, inputs: Sequence[Any]) ->
         if _is_window(alike[0]) and any(equation.params != alike[0].params for equation in alike):
             windows[line] = np.array([equation.params["start_indices"] for equation in alike])
 
-    def step(carry: dict[Place, list[Any]], own: Any) -> tuple[dict[Place, list[Any]], list[Any]]:
+    def step(
+        carry: dict[Place, list[Array]], own: tuple[dict[Place, Array], dict[int, Array]]
+    ) -> tuple[dict[Place, list[Array]], list[Array]]:
         given, results = held | own[0] | {operand: history[0] for operand, history in carry.items()}, {}
         for line, equation in enumerate(passes[0]):
             places = [(line, place) for place in range(len(equation.invars))]
@@ -142,15 +144,15 @@ def evaluate_rollout(traced: Traced, rollout: Rollout, inputs: Sequence[Any]) ->
     return read(run(rest, values), program.outputs)
 
 
-def _is_same(one: Any, other: Any) -> bool:
+def _is_same(one: object, other: object) -> bool:
     if one is other or not (_is_numbers(one) and _is_numbers(other)):
         return one is other
     return np.asarray(one).tobytes() == np.asarray(other).tobytes()
 
 
-def _stacked(values: list[Any], dtype: np.dtype) -> Any:
+def _stacked(values: list[Array], dtype: np.dtype) -> Array:
     return np.array(values, dtype) if all(map(_is_numbers, values)) else jnp.stack(values)
 
 
-def _is_numbers(value: Any) -> bool:
+def _is_numbers(value: object) -> bool:
     return not (is_traced(value) or is_key(value))

@@ -11,20 +11,33 @@ from typing import Any
 
 import jax
 import numpy as np
-from jax.extend.core import JaxprEqn, jaxpr_as_fun
+from jax.extend.core import JaxprEqn, Var, jaxpr_as_fun
+from numpy.typing import ArrayLike
 from scipy import sparse
 
-from jaxtraj.base.jaxprs import UNCHANGED, call, called, dtype_of, nested, read, run, scan_parts, shape_of
-from jaxtraj.base.trees import is_float
+from jaxtraj.base.jaxprs import (
+    UNCHANGED,
+    Shape,
+    call,
+    called,
+    dtype_of,
+    nested,
+    read,
+    run,
+    scan_parts,
+    shape_of,
+)
+from jaxtraj.base.trees import is_inexact
 from jaxtraj.symbolic.layout_ops import dot_places, groups, places
 from jaxtraj.symbolic.numeric import elementwise
 from jaxtraj.symbolic.numeric.plan import is_native
 from jaxtraj.symbolic.opaque.primitive import opaque_p
 from jaxtraj.symbolic.program import Program
 from jaxtraj.symbolic.sparsity.zeros import nonzeros
-from jaxtraj.symbolic.walker import Varying, Walker
+from jaxtraj.symbolic.walker import Value, Varying, Walker
 
 Pattern = Any  # A CSR array of booleans, with a column a variable.
+_Rows = np.ndarray | slice
 Contents = tuple[tuple[int, bytes], ...]  # By place among a program's arrays and then its scalars.
 
 _MOST_A_ROW = 100  # Entries, on average. Past this, products with the matrix cost less than its entries.
@@ -45,7 +58,7 @@ class TooDense(Exception):
 
 
 @dataclasses.dataclass
-class _Masked(Varying):
+class _MaskedConstant(Varying):
     """An array that has no slope, and is zero outside a mask."""
 
     mask: np.ndarray
@@ -59,7 +72,7 @@ def patterns(program: Program, known: Contents, zeros: Contents) -> tuple[Patter
     (x,) = program.inputs
     (size,) = shape_of(x)
     walker, data = _Dependence(size), (*program.arrays, *program.scalars)
-    values: dict[Any, Any] = {v: walker.nothing(shape_of(v)) for v in data} | program.fixed
+    values: dict[Var, Value] = {**{v: walker.nothing(shape_of(v)) for v in data}, **program.fixed}
     for place, contents in known:
         values[data[place]] = np.frombuffer(contents, dtype_of(data[place])).reshape(shape_of(data[place]))
     for place, bits in zeros:
@@ -71,7 +84,7 @@ def patterns(program: Program, known: Contents, zeros: Contents) -> tuple[Patter
     return outputs[1], walker.hessian(outputs)
 
 
-class _Dependence(Walker):
+class _Dependence(Walker[Pattern]):
     """The data are patterns with a row an element.
 
     It notes which rows each pattern is made from, so that a curve whose result is masked out counts for
@@ -81,7 +94,9 @@ class _Dependence(Walker):
     def __init__(self, size: int) -> None:
         self._size, self._pairs, self._own_rules = size, [], 0
         self._empty: dict[int, Pattern] = {}
-        self._links: list[tuple[Pattern, Any, Pattern, Any]] = []  # Rows of a result, and of their source.
+        self._links: list[
+            tuple[Pattern, _Rows, Pattern, _Rows]
+        ] = []  # Rows of a result, and of their source.
 
     def hessian(self, outputs: list[Pattern]) -> Pattern:
         used, total = self._used(outputs), self._none(self._size)
@@ -104,20 +119,20 @@ class _Dependence(Walker):
     def nothing(self, shape: tuple[int, ...], mask: np.ndarray | None = None) -> Varying:
         """An array that is not known, and has no slope."""
         data = self._none(math.prod(shape))
-        return Varying(data, shape) if mask is None or mask.all() else _Masked(data, shape, mask)
+        return Varying(data, shape) if mask is None or mask.all() else _MaskedConstant(data, shape, mask)
 
-    def _mask(self, value: Any) -> np.ndarray:
+    def _mask(self, value: Value) -> np.ndarray:
         """The elements that may be other than zero. A rule of the user's may give a slope to any."""
         if self._own_rules or type(value) is Varying:
             return np.broadcast_to(True, np.shape(value))
-        return value.mask if isinstance(value, _Masked) else np.asarray(value) != 0
+        return value.mask if isinstance(value, _MaskedConstant) else np.asarray(value) != 0
 
     def _none(self, count: int) -> Pattern:
         if count not in self._empty:
             self._empty[count] = sparse.csr_array((count, self._size), dtype=bool)
         return self._empty[count]
 
-    def _afford(self, entries: Any, rows: int) -> None:
+    def _afford(self, entries: int, rows: int) -> None:
         if entries > min(_MOST_A_ROW * (rows + self._size), _MOST_ENTRIES):
             raise TooDense
 
@@ -158,7 +173,9 @@ class _Dependence(Walker):
         self._links.append((taken := data[places], _ALL, data, places))
         return taken
 
-    def combine(self, weights: Any, targets: Any, sources: Any, data: Pattern, count: int) -> Pattern:
+    def combine(
+        self, weights: ArrayLike, targets: ArrayLike, sources: ArrayLike, data: Pattern, count: int
+    ) -> Pattern:
         if not data.nnz:
             return self._none(count)
         targets, sources = map(np.ravel, np.broadcast_arrays(targets, sources))
@@ -171,7 +188,7 @@ class _Dependence(Walker):
     def multiply(self, factors: list[Pattern], name: str) -> Pattern:
         return self._curved(self._union(factors))
 
-    def apply(self, equation: JaxprEqn, operands: list[Any]) -> list[Any]:
+    def apply(self, equation: JaxprEqn, operands: list[Value]) -> list[Value]:
         name, varying = equation.primitive.name, [a for a in operands if isinstance(a, Varying)]
         if name in UNCHANGED:  # Even `stop_gradient`: a linear solve has one on its matrix, and a rule.
             return operands
@@ -186,17 +203,17 @@ class _Dependence(Walker):
             return [Varying(self._curved(a.data), a.shape) if isinstance(a, Varying) else a for a in results]
         return super().apply(equation, operands)
 
-    def _without_slopes(self, equation: JaxprEqn, operands: list[Any]) -> list[Any]:
+    def _without_slopes(self, equation: JaxprEqn, operands: list[Value]) -> list[Value]:
         mask = None
         if all(map(is_native, equation.invars)) and not all(self._mask(a).all() for a in operands):
             values = [None if isinstance(a, Varying) else a for a in operands]
             mask = nonzeros(equation, list(map(self._mask, operands)), values)
         return [self.nothing(shape_of(v), mask) for v in equation.outvars]
 
-    def elementwise(self, equation: JaxprEqn, shape: Any, *operands: Any) -> Pattern | None:
+    def elementwise(self, equation: JaxprEqn, shape: Shape, *operands: Value) -> Pattern | None:
         name = equation.primitive.name
         if name in ("reduce_max", "reduce_min"):  # A kink counts as a curve, which smoothing makes it.
-            return self._curved(self._reduce_sum(equation, shape, *operands))
+            return self._curved(self._reduce_sum(equation, shape, operands[0]))
         if name not in elementwise.RULES:
             return None
         parts = [self.data(operand, shape) for operand in operands]
@@ -213,7 +230,7 @@ class _Dependence(Walker):
                 union = self.combine(1, kept, kept, union, math.prod(shape))
         return union
 
-    def _dot_general(self, equation: JaxprEqn, shape: Any, left: Any, right: Any) -> Pattern:
+    def _dot_general(self, equation: JaxprEqn, shape: Shape, left: Value, right: Value) -> Pattern:
         """By whole rows and columns, so that the work is that of the operands and not of their product."""
         lefts, rights = dot_places(equation)
         results = places((*lefts.shape[:2], rights.shape[1]))
@@ -230,12 +247,14 @@ class _Dependence(Walker):
         spread = np.broadcast_arrays(lines[0][1][:, :, None], lines[1][1][:, None])
         return self._union([self.take(data, at.ravel()) for (data, _), at in zip(lines, spread)])
 
-    def _masked_product(self, mask: np.ndarray, other: Any, at: np.ndarray, results: np.ndarray) -> Pattern:
+    def _masked_product(self, mask: np.ndarray, other: Value, at: np.ndarray, results: np.ndarray) -> Pattern:
         """A constant times `other`. `mask` and `at` are on the axes of `dot_places`."""
         batch, free, contracted = np.nonzero(mask)
         return self.combine(1, results[batch, free], at[batch, :, contracted], self.data(other), results.size)
 
-    def _sparse_product(self, equation: JaxprEqn, shape: Any, entries: Any, *operands: Any) -> Pattern | None:
+    def _sparse_product(
+        self, equation: JaxprEqn, shape: Shape, entries: Value, *operands: Any
+    ) -> Pattern | None:
         """A constant `BCOO` or `BCSR` matrix, whose indices are known, times a dense array."""
         (*indices, other), (contracted, batch) = operands, equation.params["dimension_numbers"]
         sizes = equation.params["lhs_spinfo"].shape
@@ -256,22 +275,22 @@ class _Dependence(Walker):
         self.reserve(len(pairs) * at.shape[1])
         return self.combine(1, results[free], at[inner], other.data, results.size)
 
-    def _scan(self, equation: JaxprEqn, operands: list[Any]) -> list[Any]:
+    def _scan(self, equation: JaxprEqn, operands: list[Value]) -> list[Value]:
         body, (held, carry, scanned) = equation.params["jaxpr"], scan_parts(equation, operands)
         if not carry and scanned:  # `lax.map`
             mapped = jax.vmap(jaxpr_as_fun(body), [None] * len(held) + [0] * len(scanned))
-            kinds = [jax.ShapeDtypeStruct(shape_of(atom), atom.aval.dtype) for atom in equation.invars]  # pyright: ignore
+            kinds = [jax.ShapeDtypeStruct(shape_of(atom), dtype_of(atom)) for atom in equation.invars]
             return call(jax.make_jaxpr(lambda *a: mapped(*a))(*kinds), operands, self.apply)
         if equation.params["length"] * (1 + len(list(nested(body.eqns)))) > _MOST_UNROLLED:
             return self.unknown(equation, operands)
         return super()._scan(equation, operands)
 
-    def _while(self, equation: JaxprEqn, operands: list[Any]) -> None:
+    def _while(self, equation: JaxprEqn, operands: list[Value]) -> None:
         return None
 
-    def unknown(self, equation: JaxprEqn, operands: list[Any]) -> list[Any]:
+    def unknown(self, equation: JaxprEqn, operands: list[Value]) -> list[Value]:
         name, shapes = equation.primitive.name, list(map(shape_of, equation.outvars))
-        has_slope = [_is_inexact(v.aval) or self._own_rules > 0 for v in equation.outvars]
+        has_slope = [is_inexact(v.aval) or self._own_rules > 0 for v in equation.outvars]
         if not any(has_slope):
             return list(map(self.nothing, shapes))
         if name in elementwise.RULES:  # A choice that is not known, or complex arithmetic.
@@ -312,10 +331,6 @@ def _leading_batch(equation: JaxprEqn) -> int:
     numbers = equation.params["dimension_numbers"]
     pairs = zip(numbers.operand_batching_dims, numbers.start_indices_batching_dims)
     return int((0, 0) in pairs and 0 not in numbers.offset_dims)
-
-
-def _is_inexact(kind: Any) -> bool:
-    return is_float(kind) or getattr(kind.dtype, "kind", "") == "c"
 
 
 def _counts(data: Pattern) -> np.ndarray:

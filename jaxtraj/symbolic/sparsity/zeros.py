@@ -4,7 +4,6 @@ An operation is run on ones and zeros in place of its operands. Nothing is negat
 """
 
 import functools
-from typing import Any
 
 import numpy as np
 from jax.extend.core import JaxprEqn
@@ -18,7 +17,9 @@ _OF_THE_FIRST = ("div", "neg", "abs", "sqrt", "square", "real", "imag", "conj", 
 _OF_ANY = ("add", "add_any", "sub", "complex", "max", "min")
 
 
-def nonzeros(equation: JaxprEqn, masks: list[np.ndarray], values: list[Any]) -> np.ndarray | None:
+def nonzeros(
+    equation: JaxprEqn, masks: list[np.ndarray], values: list[np.ndarray | None]
+) -> np.ndarray | None:
     """A mask of the results that may be other than zero, from those of the operands. None if all may be.
 
     `values` has the operands that are known, and None for the others.
