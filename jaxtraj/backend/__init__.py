@@ -14,7 +14,8 @@ import jax.core
 
 from jaxtraj.base.trees import PyTree
 
-Argument, Result = TypeVar("Argument"), TypeVar("Result")
+Argument = TypeVar("Argument")
+Result = TypeVar("Result")
 Place = tuple[str, int]
 """A platform, and the number of one of its devices. Unlike a device, it can be pickled."""
 Options = tuple[tuple[str, str | int | bool], ...]

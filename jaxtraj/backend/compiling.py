@@ -16,7 +16,8 @@ from jaxtraj.backend.lapack import one_matrix_at_a_time
 from jaxtraj.base.caches import cached
 from jaxtraj.base.trees import Array, PyTree, is_array, is_traced
 
-Arguments, Result = ParamSpec("Arguments"), TypeVar("Result")
+Arguments = ParamSpec("Arguments")
+Result = TypeVar("Result")
 
 _LARGE = 2**16  # Elements. An array of so many is worked on where it lies, and a smaller one on the host.
 

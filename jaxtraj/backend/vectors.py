@@ -14,7 +14,7 @@ from jax.core import Tracer
 
 from jaxtraj import backend
 from jaxtraj.backend.kernels import has_kernels, once
-from jaxtraj.base.trees import Array
+from jaxtraj.base.trees import Array, namespace
 
 _FEWEST_LANES = 16
 _LONGEST_REDUCTION = 32  # XLA rewrites a longer one as windows, which it takes a lane at a time.
@@ -46,6 +46,8 @@ def stored(values: Array) -> Array:
 
 def take(table: Array, rows: np.ndarray) -> Array:
     """`table[rows]` for constant rows, with none of the index arithmetic that slows compilation."""
+    if isinstance(table, np.ndarray):
+        return table.take(rows, 0)
     rows = np.asarray(rows, np.int32)
     if rows.ndim == 1 and rows.size and np.array_equal(rows, np.arange(rows[0], rows[0] + rows.size)):
         return lax.slice_in_dim(table, int(rows[0]), int(rows[0]) + rows.size)
@@ -82,6 +84,16 @@ def _reduced(name: str, values: Array) -> Array:
         padding = [(0, -len(values) % groups)] + [(0, 0)] * (values.ndim - 1)
         values = _reduced(name, jnp.pad(values, padding).reshape(-1, groups, *values.shape[1:]))
     return once(getattr(once(values), name)(0)) if len(values) > 1 else getattr(values, name)(0)
+
+
+def log_product(ratios: Array) -> Array:
+    """The sum of each lane's logarithms. In float64 one costs twenty products, so XLA gets them in groups."""
+    xp = namespace(ratios)
+    if xp is np or ratios.dtype == np.float32 or not len(ratios):
+        return xp.log(ratios).sum(0)
+    groups = -(-len(ratios) // 16)
+    grouped = xp.pad(ratios, [(0, -len(ratios) % groups), (0, 0)], constant_values=1)
+    return xp.log(grouped.reshape(-1, groups, ratios.shape[1]).prod(0)).sum(0)
 
 
 def sin(angle: Array) -> Array:

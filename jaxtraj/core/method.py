@@ -1,7 +1,8 @@
 """What a local and a global method must provide."""
 
 import abc
-from typing import Any, ClassVar, Self
+from collections.abc import Callable
+from typing import ClassVar, Generic, Self, TypeVar
 
 import equinox as eqx
 import jax
@@ -9,12 +10,14 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxtraj.base.options import require_count
-from jaxtraj.base.trees import Array, is_traced
+from jaxtraj.base.trees import Array, PyTree, is_traced
 from jaxtraj.core.batch import Batch
 from jaxtraj.core.flat import FlatProblem
 from jaxtraj.core.problem import Problem
 from jaxtraj.core.runs import Outcome
 from jaxtraj.core.solution import Solution
+
+State = TypeVar("State")
 
 _LARGEST_RESULT_BYTES = 2**34
 
@@ -51,7 +54,7 @@ class Method(eqx.Module):
             raise ValueError(f"{name} needs a finite box: give `lower` and `upper` for every variable.")
 
 
-class LocalMethod(Method):
+class LocalMethod(Method, Generic[State]):
     """Goes from one point to one solution.
 
     Write `init`, `step` and `test` for one lane. The state is any pytree of arrays with a field `x`. The
@@ -77,26 +80,26 @@ class LocalMethod(Method):
         return None
 
     @abc.abstractmethod
-    def init(self, problem: FlatProblem, x: Array) -> Any:
+    def init(self, problem: FlatProblem, x: Array) -> State:
         """The state at a start, which lies within the bounds."""
 
     @abc.abstractmethod
-    def step(self, problem: FlatProblem, state: Any) -> Any:
+    def step(self, problem: FlatProblem, state: State) -> State:
         """The state one step on."""
 
-    def test(self, problem: FlatProblem, state: Any) -> Array:
+    def test(self, problem: FlatProblem, state: State) -> Array:
         """A `Status`, or `RUNNING` to go on. By default the step has made the test, and left a `status`."""
-        return state.status
+        return state.status  # pyright: ignore[reportAttributeAccessIssue]
 
-    def result(self, problem: FlatProblem, state: Any) -> tuple[Array, Array | None]:
+    def result(self, problem: FlatProblem, state: State) -> tuple[Array, Array | None]:
         """The point to report, and the rows' multipliers in the user's units if the method has them."""
-        return state.x, None
+        return state.x, None  # pyright: ignore[reportAttributeAccessIssue]
 
-    def series(self, problem: FlatProblem, state: Any) -> dict[str, Array]:
+    def series(self, problem: FlatProblem, state: State) -> dict[str, Array]:
         """What `record=True` keeps besides `x`, `fun` and `violation`. A "t" replaces the step number."""
         return {}
 
-    def counts(self, problem: FlatProblem, state: Any, steps: Array) -> dict[str, Array]:
+    def counts(self, problem: FlatProblem, state: State, steps: Array) -> dict[str, Array]:
         """The lane's share of `stats`."""
         return {"fun_evals": steps + 1, "grad_evals": steps + 1}
 
@@ -113,32 +116,32 @@ class LocalMethod(Method):
         """Whether its best way with this problem cannot be compiled."""
         return False
 
-    def init_lanes(self, batch: Batch, x: Array) -> Any:
+    def init_lanes(self, batch: Batch, x: Array) -> State:
         """`init` with the lanes on the last axis. Override this and `step_lanes` to batch by hand."""
         return batch.map(lambda method, problem, x: method.init(problem, x), x)
 
-    def step_lanes(self, batch: Batch, state: Any) -> Any:
+    def step_lanes(self, batch: Batch, state: State) -> State:
         """`step` with the lanes on the last axis."""
         return batch.map(lambda method, problem, state: method.step(problem, state), state)
 
-    def test_lanes(self, batch: Batch, state: Any) -> Array:
+    def test_lanes(self, batch: Batch, state: State) -> Array:
         """`test` with the lanes on the last axis."""
         return batch.map(
             lambda method, problem, state: jnp.asarray(method.test(problem, state), np.int32), state
         )
 
     def end_lanes(
-        self, batch: Batch, state: Any, steps: Array
+        self, batch: Batch, state: State, steps: Array
     ) -> tuple[Array, Array | None, dict[str, Array]]:
         """`result` and `counts` with the lanes on the last axis."""
 
-        def end(method: LocalMethod, problem: FlatProblem, state: Any, steps: Array) -> Any:
+        def end(method: LocalMethod, problem: FlatProblem, state: State, steps: Array) -> PyTree:
             return *method.result(problem, state), method.counts(problem, state, steps)
 
         return batch.map(end, state, steps)
 
 
-class LanewiseMethod(LocalMethod):
+class LanewiseMethod(LocalMethod[State]):
     """A local method that is written on lanes, in `batch.xp`. The forms for one lane follow from those.
 
     Its `test`, `result` and `counts` only read the state, so they serve one lane and many alike.
@@ -147,35 +150,37 @@ class LanewiseMethod(LocalMethod):
     # Equinox makes a pytree of each bound method, which takes as long as a tenth of a step on the host.
     __getattribute__ = object.__getattribute__
 
-    def init(self, problem: FlatProblem, x: Array) -> Any:
+    def init(self, problem: FlatProblem, x: Array) -> State:
         """`init_lanes` for one lane, for methods that wrap this one."""
         return self._one_lane(self.init_lanes, problem, x)
 
-    def step(self, problem: FlatProblem, state: Any) -> Any:
+    def step(self, problem: FlatProblem, state: State) -> State:
         """`step_lanes` for one lane."""
         return self._one_lane(self.step_lanes, problem, state)
 
-    def _one_lane(self, function: Any, problem: FlatProblem, value: Any) -> Any:
+    def _one_lane(
+        self, function: Callable[[Batch, PyTree], State], problem: FlatProblem, value: PyTree
+    ) -> State:
         batch = Batch.of(self, problem)
         return jax.tree.map(
             lambda leaf: leaf[..., 0], function(batch, jax.tree.map(lambda a: a[..., None], value))
         )
 
-    def test_lanes(self, batch: Batch, state: Any) -> Array:
+    def test_lanes(self, batch: Batch, state: State) -> Array:
         """`test` itself."""
         return self.test(batch.problem, state)
 
     def end_lanes(
-        self, batch: Batch, state: Any, steps: Array
+        self, batch: Batch, state: State, steps: Array
     ) -> tuple[Array, Array | None, dict[str, Array]]:
         """`result` and `counts` themselves."""
         return *self.result(batch.problem, state), self.counts(batch.problem, state, steps)
 
 
-class WrappingMethod(LanewiseMethod):
+class WrappingMethod(LanewiseMethod[State]):
     """Takes the steps of another method, and so runs where that does."""
 
-    local: Any
+    local: LocalMethod
 
     @property
     def runs_on_host(self) -> bool:
@@ -223,7 +228,7 @@ def require_runs_fit(problem: FlatProblem, runs: int, remedy: str) -> None:
         raise ValueError(f"The results of {runs} runs need more than 16 GB. {remedy}")
 
 
-def require_local(name: str, value: Any, optional: bool = False) -> None:
+def require_local(name: str, value: object, optional: bool = False) -> None:
     """Raise `TypeError` unless an option is a local method, or None if it is `optional`."""
     if not isinstance(value, LocalMethod) and not (optional and value is None):
         raise TypeError(f"`{name}` must be a local method such as `InteriorFlow()`, not {value!r}.")

@@ -8,11 +8,11 @@ import jax.core
 import jax.numpy as jnp
 import numpy as np
 
+from jaxtraj.backend.vectors import take
 from jaxtraj.base.caches import cached, cached_while_alive
 from jaxtraj.base.trees import Array, is_traced
 from jaxtraj.core.flat import FlatProblem
 from jaxtraj.core.slopes import with_finite_slopes
-from jaxtraj.linalg.frontal import take
 from jaxtraj.symbolic.hosted import hosted
 from jaxtraj.symbolic.program import Program, Traced
 

@@ -5,18 +5,23 @@ written out and they take the next starts, so the working memory does not grow w
 few lanes idle. Lanes never read each other: a result does not depend on which starts shared its batch.
 """
 
-from typing import Any, NamedTuple
+import functools
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
+from numpy.typing import DTypeLike
 
-from jaxtraj.backend.compiling import join
-from jaxtraj.base.trees import Array, choose
+from jaxtraj.backend.compiling import Static, join
+from jaxtraj.backend.packed import Packed
+from jaxtraj.backend.storing import with_stores
+from jaxtraj.base.trees import Array, Namespace, PyTree, choose
 from jaxtraj.core.batch import Batch
+from jaxtraj.core.flat import FlatProblem
+from jaxtraj.core.method import LocalMethod
 from jaxtraj.core.status import RUNNING, Status
-from jaxtraj.engine.packed import Packed
 
 
 class Ends(NamedTuple):
@@ -37,7 +42,7 @@ class Progress(NamedTuple):
     status: Array
     steps: Array
     job: Array
-    queue: Array  # The active starts, in order.
+    queue: jax.Array  # The active starts, in order.
     taken: Array  # How many of them have had a lane.
     ends: Ends
 
@@ -52,8 +57,8 @@ class Loop:
 
     def __init__(
         self,
-        arrays: list[Any],
-        rest: Any,
+        arrays: list[Array],
+        rest: Static,
         by_instance: tuple[bool, ...],
         starts: Array,
         active: Array,
@@ -91,7 +96,7 @@ class Loop:
         """Whether a lane is running or a start is waiting."""
         return jnp.any(progress.status == RUNNING) | self._waiting(progress)
 
-    def advance(self, progress: Progress, budget: Any) -> Progress:
+    def advance(self, progress: Progress, budget: np.int32 | Array) -> Progress:
         """Take up to `budget` steps of the whole batch. Running lanes are written out as `interrupted`."""
 
         def outer(both: tuple[Progress, Array]) -> tuple[Progress, Array]:
@@ -118,14 +123,16 @@ class Loop:
 
     def _batch(self, job: Array) -> Batch:
         def of_lanes(array: Array) -> Array:
-            return jnp.moveaxis(array.at[job // (self._jobs // len(array))].get(mode="clip"), 0, -1)
+            return jnp.moveaxis(
+                jnp.asarray(array).at[job // (self._jobs // len(array))].get(mode="clip"), 0, -1
+            )
 
         arrays = [of_lanes(array) if own else array for array, own in zip(self._arrays, self._by_instance)]
         return Batch(arrays, self._rest, self._by_instance)
 
-    def _fresh_state(self, job: Array) -> Any:
+    def _fresh_state(self, job: Array) -> PyTree:
         batch = self._batch(job)
-        x = jnp.clip(self._starts.at[job].get(mode="clip").T, *batch.limits()[:2])
+        x = jnp.clip(jnp.asarray(self._starts).at[job].get(mode="clip").T, *batch.limits()[:2])
         return batch.method.init_lanes(batch, x)
 
     def _refill(self, progress: Progress) -> Progress:
@@ -144,10 +151,12 @@ class Loop:
     def _step_and_test(self, batch: Batch, progress: Progress) -> Progress:
         method, running = batch.method, progress.status == RUNNING
 
-        def step(_: Any, progress: Progress) -> Progress:
+        def step(_: int, progress: Progress) -> Progress:
             moving = running & (progress.steps < method.max_steps)
             old = progress.state.tree()
-            state = Packed.of(choose(moving, method.step_lanes(batch, old), old))
+            state = Packed.of(
+                choose(moving, with_stores(functools.partial(method.step_lanes, batch), old), old)
+            )
             return self._record(batch, progress._replace(state=state, steps=progress.steps + moving))
 
         several = method.steps_per_test
@@ -170,23 +179,25 @@ class Loop:
         if progress.ends.trajectory is None:
             return progress
         trajectory = {
-            name: progress.ends.trajectory[name].at[progress.job, progress.steps].set(rows, mode="drop")
+            name: jnp.asarray(progress.ends.trajectory[name])
+            .at[progress.job, progress.steps]
+            .set(rows, mode="drop")
             for name, rows in frame_of(batch, progress.state.tree(), progress.steps).items()
         }
         return progress._replace(ends=progress.ends._replace(trajectory=trajectory))
 
 
-def ends_of(batch: Batch, state: Any, status: Array, steps: Array) -> Ends:
+def ends_of(batch: Batch, state: PyTree, status: Array, steps: Array) -> Ends:
     """Where the lanes are. Those that are still running count as `interrupted`."""
     x, multipliers, counts = _lanes_first(batch, batch.method.end_lanes(batch, state, steps))
     status = batch.xp.where(status == RUNNING, Status.interrupted, status).astype(np.int32)
     return Ends(x, multipliers, status, steps, {name: n.astype(np.int32) for name, n in counts.items()}, None)
 
 
-def frame_of(batch: Batch, state: Any, steps: Array) -> dict[str, Array]:
+def frame_of(batch: Batch, state: PyTree, steps: Array) -> dict[str, Array]:
     """What `record=True` keeps of a step."""
 
-    def frame(method: Any, problem: Any, state: Any, steps: Array) -> dict[str, Array]:
+    def frame(method: LocalMethod, problem: FlatProblem, state: PyTree, steps: Array) -> dict[str, Array]:
         fun, rows = problem.values(state.x)
         common = {"x": state.x, "fun": fun, "violation": problem.violation(state.x, rows)}
         return {"t": steps.astype(fun.dtype)} | common | method.series(problem, state)
@@ -194,10 +205,10 @@ def frame_of(batch: Batch, state: Any, steps: Array) -> dict[str, Array]:
     return _lanes_first(batch, batch.map(frame, state, steps))
 
 
-def filled(shape: tuple[int, ...], dtype: Any, xp: Any = jnp) -> Array:
+def filled(shape: tuple[int, ...], dtype: DTypeLike, xp: Namespace = jnp) -> Array:
     """A column of results before any is written."""
     return xp.full(shape, np.nan if jnp.issubdtype(dtype, jnp.floating) else 0, dtype)
 
 
-def _lanes_first(batch: Batch, tree: Any) -> Any:
+def _lanes_first(batch: Batch, tree: PyTree) -> PyTree:
     return jax.tree.map(lambda leaf: batch.xp.moveaxis(leaf, -1, 0), tree)

@@ -23,13 +23,13 @@ from jaxtraj.core.starts import centre
 from jaxtraj.core.status import Status
 from jaxtraj.engine.control import current_watch
 from jaxtraj.engine.handover import evaluating
+from jaxtraj.linalg.operators import probes
 from jaxtraj.nonsmooth import surrogate
 from jaxtraj.symbolic.hosted import hosted
 from jaxtraj.symbolic.kinks.sites import survey
 from jaxtraj.symbolic.opaque.parts import calls
 from jaxtraj.symbolic.operations import is_elementary
 from jaxtraj.verdict.judge import is_feasible
-from jaxtraj.verdict.optimality import probes
 from jaxtraj.verdict.probing import look_around
 
 _LARGEST_JACOBIAN = 2**20  # Entries. That of a compiled part is dense.

@@ -9,8 +9,8 @@ from jax import lax
 
 from jaxtraj.base.trees import Array, gated
 from jaxtraj.core.flat import FlatProblem
+from jaxtraj.linalg.operators import reciprocal
 from jaxtraj.symbolic.sealed import sealed
-from jaxtraj.verdict.kkt import reciprocal
 
 Conditions = Callable[[FlatProblem, Array], Array]
 

@@ -18,6 +18,7 @@ from jaxtraj.base.trees import Array
 from jaxtraj.core.flat import FlatProblem
 from jaxtraj.core.method import LocalMethod
 from jaxtraj.core.status import RUNNING, Status
+from jaxtraj.linalg import operators
 from jaxtraj.search.trajectories.landscape import units
 from jaxtraj.verdict import optimality
 
@@ -34,7 +35,7 @@ class _SaddleState(NamedTuple):
     status: Array
 
 
-class SaddleFlow(LocalMethod):
+class SaddleFlow(LocalMethod[_SaddleState]):
     """Minimises over the first `minimised` variables, and maximises over the rest."""
 
     minimised: int = eqx.field(static=True)
@@ -81,7 +82,7 @@ class SaddleFlow(LocalMethod):
         converged = finite & stationary & is_min_max
         # The flow rests at a stationary point of the wrong kind too, so only a perturbation can leave it.
         is_perturbed = finite & stationary & ~is_min_max
-        offset = 1e-3 * unit * optimality.probes(problem.size, z.dtype)[0]
+        offset = 1e-3 * unit * operators.probes(problem.size, z.dtype)[0]
         perturbed = problem.clip(z + jnp.where(problem.clip(z + offset) == z, -offset, offset))
         centre = jnp.where(converged, z, jnp.where(is_perturbed, perturbed, centre))
 

@@ -13,6 +13,7 @@ from jax.scipy.linalg import solve_triangular
 from jaxtraj.base.options import require_count
 from jaxtraj.base.trees import Array
 from jaxtraj.core.flat import FlatProblem
+from jaxtraj.linalg import operators
 from jaxtraj.search.trajectories.landscape import units
 from jaxtraj.verdict import optimality
 
@@ -124,7 +125,7 @@ def is_root(system: System, x: Array) -> Array:
     """
     problem, limits = system.problem, np.finfo(x.dtype)
     radius, ratio, small = (1e-2, 1e-3, 1e-4) if x.dtype == np.float32 else (1e-4, 1e-6, 1e-8)
-    probes = optimality.probes(problem.size, x.dtype, 4)
+    probes = operators.probes(problem.size, x.dtype, 4)
     residual = jnp.abs(problem.values(x)[1])
 
     def growth(probe: Array) -> tuple[Array, Array]:

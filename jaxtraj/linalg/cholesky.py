@@ -1,7 +1,7 @@
 """Solving one positive definite system a lane. Lanes are on the last axis. An indefinite lane gets NaN."""
 
 import functools
-from typing import Any
+from collections.abc import Callable
 
 import jax.numpy as jnp
 import numpy as np
@@ -12,6 +12,8 @@ from jaxtraj.backend.kernels import once
 from jaxtraj.backend.lapack import for_each_matrix
 from jaxtraj.backend.vectors import is_worth_writing_out, total
 from jaxtraj.base.trees import Array
+
+Solver = Callable[[Array, Array], Array]
 
 _PANEL = 10  # Rows that are factored together. Fewer waste less arithmetic, and take longer to compile.
 _LARGEST_WRITTEN_OUT = 14  # Variables. Each adds about 30 ms of compiling.
@@ -45,15 +47,15 @@ def _written_out(whole: Array) -> Array:
     above: list[tuple[Array, Array]] = []  # Each row from its pivot on, and what follows that, divided by it.
     for k in range(len(whole)):
         row = lax.slice(whole, (k, k, 0), (k + 1, *whole.shape[1:]))[0]
-        for j, (entries, shares) in enumerate(above):
-            row = lax.sub(row, lax.mul(_rows(shares, k - j - 1, k - j), _rows(entries, k - j, None)))
+        for j, (entries, ratios) in enumerate(above):
+            row = lax.sub(row, lax.mul(_rows(ratios, k - j - 1, k - j), _rows(entries, k - j, None)))
         row = once(row)
         above.append((row, once(row[1:] / jnp.where(row[0] > 0, row[0], np.nan))))
     solution: list[Array] = []
-    for _, shares in reversed(above):
-        entry = shares[-1:]
+    for _, ratios in reversed(above):
+        entry = ratios[-1:]
         for j, known in enumerate(solution):
-            entry = lax.sub(entry, lax.mul(_rows(shares, j, j + 1), known))
+            entry = lax.sub(entry, lax.mul(_rows(ratios, j, j + 1), known))
         solution.insert(0, once(entry))
     return once(jnp.concatenate(solution))
 
@@ -86,18 +88,18 @@ def solve_lapack(matrix: Array, target: Array) -> Array:
     """A library factorisation for each lane."""
 
     def solve(matrix: Array, target: Array) -> Array:
-        return cho_solve((lax.linalg.cholesky(matrix.T, symmetrize_input=False), True), target)
+        return cho_solve((lax.linalg.cholesky(jnp.transpose(matrix), symmetrize_input=False), True), target)
 
     return for_each_matrix(solve, matrix.transpose(2, 0, 1), target.T).T
 
 
-def solve_on_host(matrix: np.ndarray, target: np.ndarray) -> np.ndarray:
+def solve_on_host(matrix: Array, target: Array) -> np.ndarray:
     """The same in NumPy: across the lanes if the systems are small, and else by LAPACK."""
     size, solution = len(target), np.empty_like(target)
     if size > _LARGEST_ACROSS_LANES:
         from scipy.linalg import get_lapack_funcs  # Importing it takes longer than a small solve.
 
-        solve: Any = get_lapack_funcs("posv", (matrix,))
+        (solve,) = get_lapack_funcs(["posv"], (matrix,))  # pyright: ignore
         for lane, (one, side) in enumerate(zip(np.ascontiguousarray(matrix.transpose(2, 0, 1)), target.T)):
             _, step, failed = solve(one.T, side, lower=True, overwrite_a=True)
             solution[:, lane] = np.nan if failed else step

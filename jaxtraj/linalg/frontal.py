@@ -4,22 +4,27 @@ One `scan` eliminates the unknowns in turn, and carries a small dense matrix: th
 same for every length of a chain, and it calls neither the host nor LAPACK. A dense row or column only keeps
 a place in the front throughout.
 
-The factor is in float64 whatever the problem's precision, since in float32 firm rows drown the Hessian.
+The factor is in float64 whatever the problem's precision, since in float32 a tiny dual regularization drowns
+the Hessian.
 """
 
 from collections.abc import Callable
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
+from jaxtraj.backend.vectors import take
 from jaxtraj.base.trees import Array, namespace, while_loop
-from jaxtraj.expressions import emit
 
 if TYPE_CHECKING:
     from jaxtraj.symbolic.sparsity.fill import Envelope
+
+_Refinement = tuple[
+    Array, Array, Array, int
+]  # The solution, its last change, which lanes go on, and a count.
 
 _MOST_SOLVES = 6
 _ACCURACY = 0.75  # The power of the rounding unit, beside the solution, at which a correction is the last.
@@ -73,11 +78,16 @@ def _at(front: Array, slot: Array) -> Array:
     return lax.dynamic_index_in_dim(front, slot, keepdims=False, allow_negative_indices=False)
 
 
+def has_inertia(pivots: Array, variables: int) -> Array:
+    """Whether each variable has a positive pivot and each row a negative one, as at a minimum."""
+    return ((pivots > 0).sum(0) == variables) & ((pivots < 0).sum(0) == len(pivots) - variables)
+
+
 def refined(solve: Callable[[Array], Array], times: Callable[[Array], Array], target: Array) -> Array:
-    """Solve, and correct while that helps. Nothing was pivoted for stability, so `solve` has few digits."""
+    """Iterative refinement. Nothing was pivoted for stability, so `solve` alone has few digits."""
     xp, accuracy = namespace(target), float(np.finfo(target.dtype).eps) ** _ACCURACY
 
-    def correct(state: Any) -> Any:
+    def correct(state: _Refinement) -> _Refinement:
         solution, last, due, count = state
         correction = solve(target - times(solution))
         change = abs(correction).max(0)
@@ -87,11 +97,6 @@ def refined(solve: Callable[[Array], Array], times: Callable[[Array], Array], ta
 
     start = (xp.zeros_like(target), abs(target[0]), xp.ones(target.shape[1:], bool), 0)
     return while_loop(lambda state: state[2].any() & (state[3] < _MOST_SOLVES), correct, start)[0]
-
-
-def take(table: Array, rows: np.ndarray) -> Array:
-    """`table[rows]`, on the host or in a trace."""
-    return table.take(rows, 0) if isinstance(table, np.ndarray) else emit.take(table, rows)
 
 
 def sums(places: np.ndarray, terms: Array, count: int) -> Array:

@@ -33,7 +33,7 @@ class ConjugateGradientState(NamedTuple):
     evaluations: Array
 
 
-class ConjugateGradient(LocalMethod):
+class ConjugateGradient(LocalMethod[ConjugateGradientState]):
     """Nonlinear conjugate gradients for smooth functions, projected onto the bounds.
 
     The method that Wang, Shang and Zhang (2010) use where a function is smooth. The first trial of each

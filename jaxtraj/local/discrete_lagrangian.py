@@ -67,7 +67,7 @@ class DiscreteLagrangianState(NamedTuple):
     status: Array
 
 
-class DiscreteLagrangian(LocalMethod):
+class DiscreteLagrangian(LocalMethod[DiscreteLagrangianState]):
     """Moves to the neighbour of least Lagrangian value, while the multipliers of violated constraints grow.
 
     Wah, Wang, Shang and Wu (1997), equation (8). Every variable must be an integer. It converges at a

@@ -36,7 +36,7 @@ class DynamicQState(NamedTuple):
     leaps: Array  # Leap-frog steps on the subproblems so far.
 
 
-class DynamicQ(LocalMethod):
+class DynamicQ(LocalMethod[DynamicQState]):
     """Snyman and Hay's Dynamic-Q, (49) of the 2019 survey, for functions that are costly to evaluate.
 
     A step evaluates the functions and their gradients once, and replaces each by `f + ∇fᵀd + c ‖d‖²/2`, with

@@ -37,7 +37,7 @@ class PatternSearchState(NamedTuple):
     status: Array
 
 
-class HookeJeevesDirect(LocalMethod):
+class HookeJeevesDirect(LocalMethod[PatternSearchState]):
     """Hooke and Jeeves's pattern search, with DIRECT to find a way on where no step along an axis is lower.
 
     The local method of Wang, Shang and Zhang (2010). It uses values only, stays within the bounds, and treats

@@ -37,7 +37,7 @@ class NormalizedFlowState(NamedTuple):
         return self.point.x
 
 
-class NormalizedFlow(LocalMethod):
+class NormalizedFlow(LocalMethod[NormalizedFlowState]):
     """Follows `dx/dt = −s(t) ∇f / ‖∇f‖²`, (51) of the 2019 survey, on which `f = f(x0) − ∫ s` (Theorem 5).
 
     A step is accepted if the objective falls by at least a fraction of what that promises (52). The flow is

@@ -40,7 +40,7 @@ class OptaxState(NamedTuple):
         return self.point.x
 
 
-class Optax(LocalMethod):
+class Optax(LocalMethod[OptaxState]):
     """Runs an optax optimizer on the whole objective. For constraints, wrap it in `Penalty`.
 
     Each step is projected onto the bounds, and halved while it ends where the objective is undefined. A run

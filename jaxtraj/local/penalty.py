@@ -13,6 +13,7 @@ from jaxtraj.core.flat import FlatProblem
 from jaxtraj.core.method import LocalMethod, require_local
 from jaxtraj.core.status import RUNNING, Status
 from jaxtraj.engine.control import when
+from jaxtraj.linalg import operators
 from jaxtraj.local.optax import Optax
 from jaxtraj.local.penalty_function import multiplier_estimates, penalized, residuals
 from jaxtraj.local.restoration import restore, row_sizes
@@ -29,7 +30,7 @@ _ENOUGH_FALL = 0.25  # The weight rises again unless a round cuts the violation 
 def _unit_weights(problem: FlatProblem, x: Array, sizes: Array) -> Array:
     """Weights at which a row violated by its size costs the objective's variation over one length."""
     length = problem.lengths(x)
-    direction = optimality.probes(problem.size, x.dtype)[0] * length
+    direction = operators.probes(problem.size, x.dtype)[0] * length
     gradient, curvature = jax.jvp(jax.grad(problem.objective), (x,), (direction,))
     variation = jnp.max(jnp.nan_to_num((jnp.abs(gradient) + jnp.abs(curvature)) * length, posinf=0.0))
     return jnp.where(variation > 0, variation, 1) / sizes**2
@@ -68,7 +69,7 @@ class PenaltyState(NamedTuple):
     counts: dict[str, Array]
 
 
-class Penalty(LocalMethod):
+class Penalty(LocalMethod[PenaltyState]):
     """Minimises the rising penalty `f + Σ ρ max(0, g)² + Σ ρ h²`, (48) of the 2019 survey, by `method`.
 
     After each round a restoration phase solves the active constraints by least squares, and the best such

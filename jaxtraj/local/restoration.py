@@ -10,7 +10,7 @@ from jax.scipy.sparse.linalg import cg
 
 from jaxtraj.base.trees import Array
 from jaxtraj.core.flat import FlatProblem
-from jaxtraj.verdict import optimality
+from jaxtraj.linalg import operators
 
 _MOST_STEPS = 40
 _MOST_CG_STEPS = 200
@@ -37,7 +37,7 @@ def row_sizes(problem: FlatProblem, x: Array) -> Array:
     """About how much each row changes over one length of `x`, or its value if that is more."""
     length = problem.lengths(x)
     rows, jvp = jax.linearize(lambda x: problem.values(x)[1], x)
-    changes = jax.vmap(jvp)(optimality.probes(problem.size, x.dtype) * length)
+    changes = jax.vmap(jvp)(operators.probes(problem.size, x.dtype) * length)
     sizes = jnp.maximum(jnp.max(jnp.abs(changes), axis=0), jnp.abs(rows))
     return jnp.where((sizes > 0) & (sizes < jnp.inf), sizes, 1)
 

@@ -7,9 +7,9 @@ from jaxtraj.base.trees import Array, is_traced
 from jaxtraj.core.evaluation import at_points
 from jaxtraj.core.flat import FlatProblem
 from jaxtraj.core.sparse import is_sparse
+from jaxtraj.linalg.operators import probes
 from jaxtraj.symbolic.kinks import sites
 from jaxtraj.symbolic.kinks.forms import Site
-from jaxtraj.verdict.optimality import probes
 
 # As a fraction of the largest member. A smaller constant is only there to avoid 0 / 0.
 _LEAST_CONSTANT = 0.01

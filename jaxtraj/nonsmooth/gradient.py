@@ -13,9 +13,10 @@ from jaxtraj.base.trees import Array, PyTree
 from jaxtraj.core import arguments
 from jaxtraj.core.layout import Layout
 from jaxtraj.core.tracing import trace_problem, with_args
+from jaxtraj.linalg.operators import probes
 from jaxtraj.nonsmooth.hull import Sample, shortest_in_hull
 from jaxtraj.symbolic.program import Traced
-from jaxtraj.verdict.optimality import probes, rounding
+from jaxtraj.verdict.optimality import rounding
 
 
 def generalized_gradient(

@@ -18,6 +18,7 @@ from jax.scipy.sparse.linalg import cg
 
 from jaxtraj.base.trees import Array, choose
 from jaxtraj.core.flat import FlatProblem
+from jaxtraj.linalg import operators
 from jaxtraj.nonsmooth import surrogate
 from jaxtraj.nonsmooth.avoiding import may_lie_on_a_kink
 from jaxtraj.nonsmooth.smoothing import size_of
@@ -25,7 +26,7 @@ from jaxtraj.nonsmooth.surrogate import Expansion
 from jaxtraj.symbolic.hosted import hosted
 from jaxtraj.symbolic.kinks import sites
 from jaxtraj.symbolic.kinks.forms import Site, moved
-from jaxtraj.verdict import active_set, kkt, optimality
+from jaxtraj.verdict import active_set, optimality
 from jaxtraj.verdict.active_set import ExactPoint, KKTPoint
 
 # Kinks are smoothed over the first of these times `tol`, and one is near if its smoothed slope is then off by
@@ -74,7 +75,7 @@ class Pins(NamedTuple):
 
         (_, sensitivities), jvp = jax.linearize(lambda x: jax.grad(lagrangian, (0, 1))(x, lifts), x)
         length = jnp.where(point.side[: problem.size] == 0, length, 0)
-        curvature = jnp.nan_to_num(kkt.row_sizes(lambda step: jvp(step)[0], length) * length).max()
+        curvature = jnp.nan_to_num(operators.row_sizes(lambda step: jvp(step)[0], length) * length).max()
 
         def stiffened(compliance: Array, sensitivity: Array) -> Array:
             ratio = abs(sensitivity)[..., None, None] * compliance / _relative_compliance(x.dtype) / curvature
@@ -92,7 +93,7 @@ class Pins(NamedTuple):
             found = active_set.exact_point(pins.smooth(problem), start, reach, wanted)
             x = found.point.unknowns[: problem.size]
             members, jvp = jax.linearize(lambda x: pins._evaluate(problem, x)[1], x)
-            terms = jax.vmap(jvp)(optimality.probes(problem.size, x.dtype) * x)
+            terms = jax.vmap(jvp)(operators.probes(problem.size, x.dtype) * x)
             updated, excesses = zip(*map(_updated_weights, *pins, members, terms))
             worst = jnp.stack([excess.max() for excess in excesses]).max()
             released = [(excess > 0) & (excess >= worst / 2) for excess in excesses]
@@ -166,7 +167,7 @@ def _balanced(
     y_unit = jnp.zeros(problem.rows, x.dtype)
     if y is None:
         rows, jvp = jax.linearize(lambda x: problem.values(x)[1], x)
-        sizes = abs(jax.vmap(jvp)(optimality.probes(problem.size, x.dtype) * length)).max(0)
+        sizes = abs(jax.vmap(jvp)(operators.probes(problem.size, x.dtype) * length)).max(0)
         slope = jnp.nan_to_num(abs(jax.grad(problem.objective)(x)) * length).max()
         is_active = (sizes > 0) & (~problem.is_inequality | (rows >= -reach * sizes))
         y, y_unit = y_unit, jnp.where(is_active, slope / sizes, 0)
@@ -268,7 +269,7 @@ def _is_smooth_at(problem: FlatProblem, point: KKTPoint) -> Array:
     reach = _REACH * jnp.maximum(problem.tolerances.optimality, optimality.rounding(x.dtype))
     room = jnp.minimum(x - problem.lower, problem.upper - x)
     radius = jnp.pad(jnp.minimum(reach * problem.lengths(x), room / 100), (0, problem.rows)) * is_free
-    probes = optimality.probes(len(unknowns), x.dtype, 2)
+    probes = operators.probes(len(unknowns), x.dtype, 2)
     here = active_set.lagrangian(problem, unknowns)[1]
 
     def linearisation_error(step: Array) -> Array:

@@ -10,12 +10,13 @@ import numpy as np
 from jaxtraj.base.trees import Array
 from jaxtraj.core.flat import FlatProblem
 from jaxtraj.core.status import Status
+from jaxtraj.linalg.operators import probes
 from jaxtraj.nonsmooth.blunt import members_of_norms
 from jaxtraj.nonsmooth.hull import Hull, Sample, shortest_in_hull
 from jaxtraj.symbolic.kinks.sites import survey
 from jaxtraj.symbolic.steep import STEEP_AT
 from jaxtraj.verdict.judge import is_feasible
-from jaxtraj.verdict.optimality import error, probes, rounding
+from jaxtraj.verdict.optimality import error, rounding
 
 _TOL_FACTOR = 100  # The samples' radius and the test's tolerance, in multiples of `tol`.
 _LARGEST_RADIUS = 0.01  # As a fraction of each variable's length.

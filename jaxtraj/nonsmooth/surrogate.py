@@ -14,10 +14,10 @@ from jax import lax
 
 from jaxtraj.base.trees import Array
 from jaxtraj.core.flat import FlatProblem
+from jaxtraj.linalg.operators import probes
 from jaxtraj.nonsmooth.smoothing import Rounded, largest, rounded
 from jaxtraj.symbolic.kinks import sites
 from jaxtraj.symbolic.kinks.forms import Site, moved
-from jaxtraj.verdict.optimality import probes
 
 Part = TypeVar("Part")
 _Arguments = tuple[Array, Array | None]  # A site's `members` and `switch`.

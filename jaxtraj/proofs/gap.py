@@ -13,11 +13,11 @@ from jaxtraj.core.evaluation import values_at
 from jaxtraj.core.flat import FlatProblem, lengths
 from jaxtraj.expressions.intervals.arithmetic import Interval
 from jaxtraj.expressions.intervals.contractor import Contractor
+from jaxtraj.linalg.operators import probes
 from jaxtraj.proofs.quadratic.forms import Quadratic
 from jaxtraj.relaxations.highs import load, run, silent_highs
 from jaxtraj.relaxations.inequalities import definitions, slopes_of
 from jaxtraj.relaxations.rows import LinearRows
-from jaxtraj.verdict.optimality import probes
 
 # Shares of the objective's variation around the point.
 _ZERO, _SIZE_OF_ZERO = 1e-10, 1e-4  # A value below the first counts as 0, whose size is the second.

@@ -40,7 +40,7 @@ class _RayState(NamedTuple):
     settled: Array  # Whether it has passed the target, and has begun to rise again.
 
 
-class Ray(LocalMethod):
+class Ray(LocalMethod[_RayState]):
     """One trajectory of (22), at unit speed in units of the box. `Griewank` has the options."""
 
     target: float | Array

@@ -21,7 +21,8 @@ from jaxtraj.base.trees import Array
 from jaxtraj.core import sparse
 from jaxtraj.core.flat import FlatProblem
 from jaxtraj.core.slopes import with_finite_slopes
-from jaxtraj.verdict import kkt, optimality, sparse_kkt
+from jaxtraj.linalg import kkt, operators, sparse_kkt
+from jaxtraj.verdict import optimality
 from jaxtraj.verdict.multipliers import ActiveSet
 
 _MOST_FULL_STEPS = 40  # Newton's method is only linear at a flat minimum, such as that of x⁴.
@@ -66,15 +67,15 @@ def free_times(problem: FlatProblem, point: KKTPoint, vector: Array) -> Array:
 
 
 @compiled
-def solve(problem: FlatProblem, point: KKTPoint, target: Array) -> kkt.Solved:
+def solve(problem: FlatProblem, point: KKTPoint, target: Array) -> kkt.KKTSolution:
     """Solve with the KKT matrix of the free unknowns."""
     is_free, length = point.side == 0, problem.lengths(point.unknowns[: problem.size])
     system = (lambda vector: free_times(problem, point, vector), jnp.where(is_free, target, 0), length)
     if sparse.is_sparse(problem.functions):
-        step, ray, scale = sparse_kkt.solve(*system, sparse.require_sparse(problem.functions))
+        step, ray, scale = sparse_kkt.solve(*system, *sparse.require_sparse(problem.functions))
     else:
         step, ray, scale = kkt.solve(*system, problem.functions.program.work())
-    return kkt.Solved(jnp.where(is_free, step, 0), jnp.where(is_free, ray, 0), scale)
+    return kkt.KKTSolution(jnp.where(is_free, step, 0), jnp.where(is_free, ray, 0), scale)
 
 
 def term_sizes(problem: FlatProblem, unknowns: Array) -> Array:
@@ -82,8 +83,8 @@ def term_sizes(problem: FlatProblem, unknowns: Array) -> Array:
     x, y = jnp.split(unknowns, [problem.size])
     length = problem.continuous_lengths(x)
     sizes = jnp.concatenate([jnp.where(length > 0, jnp.maximum(abs(x), length), 0), abs(y)])
-    sizes *= abs(optimality.probes(len(sizes), sizes.dtype, 1)[0])  # Equal sizes could cancel exactly.
-    return kkt.row_sizes(lambda vector: kkt_times(problem, unknowns, vector), sizes)
+    sizes *= abs(operators.probes(len(sizes), sizes.dtype, 1)[0])  # Equal sizes could cancel exactly.
+    return operators.row_sizes(lambda vector: kkt_times(problem, unknowns, vector), sizes)
 
 
 class ExactPoint(NamedTuple):

@@ -14,8 +14,9 @@ from jaxtraj.core.evaluation import at_points
 from jaxtraj.core.flat import FlatProblem
 from jaxtraj.core.runs import value_margin
 from jaxtraj.core.status import Status
+from jaxtraj.linalg.operators import probes
 from jaxtraj.verdict import probing
-from jaxtraj.verdict.optimality import is_very_low, probes
+from jaxtraj.verdict.optimality import is_very_low
 
 # Two values count as the same if they differ by less than this many times the change that a negligible move
 # of `x` makes.

@@ -17,6 +17,7 @@ from jaxtraj.core import sparse
 from jaxtraj.core.evaluation import in_chunks, jacobian_at, values_at
 from jaxtraj.core.flat import FlatProblem
 from jaxtraj.core.slopes import has_small_jacobian, jacobian_of, with_finite_slopes
+from jaxtraj.linalg import operators
 from jaxtraj.symbolic.hosted import hosted
 from jaxtraj.verdict import optimality
 from jaxtraj.verdict.optimality import finite_or_zero
@@ -154,7 +155,7 @@ def _linearise_sparsely(problem: FlatProblem, x: Array, y: Array) -> _Linearisat
 @hosted
 def _linearise_matrix_free(problem: FlatProblem, x: Array) -> tuple[Array, Array, Array, Array]:
     length, (rows, jvp) = problem.continuous_lengths(x), jax.linearize(_rows_of(problem), x)
-    sizes = jnp.abs(jax.vmap(jvp)(optimality.probes(problem.size, x.dtype) * length)).max(0)
+    sizes = jnp.abs(jax.vmap(jvp)(operators.probes(problem.size, x.dtype) * length)).max(0)
     return length, _gradient(problem, x), rows, sizes
 
 

@@ -16,7 +16,6 @@ A variable's "length" is its natural scale, `FlatProblem.lengths`. The functions
 take lanes on further axes.
 """
 
-import functools
 from typing import NamedTuple
 
 import jax
@@ -29,6 +28,7 @@ from jaxtraj.backend.vectors import most, total
 from jaxtraj.base.trees import Array, namespace
 from jaxtraj.core.flat import FlatProblem
 from jaxtraj.core.status import RUNNING, Status
+from jaxtraj.linalg.operators import probes
 
 # Where the value is 0, the tolerances on the gradient and on complementarity use these fractions of the
 # variation.
@@ -36,15 +36,6 @@ _LEAST_FOR_SLOPES, _LEAST_FOR_GAPS = 1e-2, 1e-3
 # Distances that suggest an unbounded problem, in multiples of `FlatProblem.reach`.
 _FAR_AND_FARTHER = {"float32": (1e12, 1e15), "float64": (1e20, 1e40)}
 _VERY_LOW = {"float32": -1e30, "float64": -1e100}
-
-
-@functools.lru_cache(maxsize=64)
-def probes(size: int, dtype: DTypeLike, count: int = 3) -> np.ndarray:
-    """Fixed directions of no special structure, with entries near ±1, to estimate a matrix's row sizes."""
-    generator = np.random.default_rng(0)
-    return (generator.choice([-1, 1], (count, size)) * generator.uniform(0.5, 1.5, (count, size))).astype(
-        dtype
-    )
 
 
 def rounding(dtype: DTypeLike) -> float:

@@ -16,11 +16,12 @@ from jaxtraj.backend.kernels import once
 from jaxtraj.base.trees import Array, namespace, while_loop
 from jaxtraj.core.evaluation import at_points, gradients_at, values_at
 from jaxtraj.core.flat import FlatProblem
+from jaxtraj.linalg.operators import probes
 from jaxtraj.symbolic.kinks.sites import survey
 from jaxtraj.symbolic.opaque.parts import calls, takes_differences
 from jaxtraj.symbolic.operations import has_own_slopes, is_elementary, is_piecewise_rational
 from jaxtraj.symbolic.rounding_error import rounding_error
-from jaxtraj.verdict.optimality import finite_or_zero, probes, rounding
+from jaxtraj.verdict.optimality import finite_or_zero, rounding
 
 Finding = TypeVar("Finding")
 

@@ -18,9 +18,10 @@ from jaxtraj.core import sparse
 from jaxtraj.core.flat import FlatProblem
 from jaxtraj.core.slopes import has_small_jacobian
 from jaxtraj.core.status import Status
+from jaxtraj.linalg import kkt, operators
 from jaxtraj.symbolic.sealed import sealed
 from jaxtraj.symbolic.undefined import defined_if
-from jaxtraj.verdict import active_set, kkt, optimality
+from jaxtraj.verdict import active_set
 from jaxtraj.verdict.active_set import ExactPoint, KKTPoint, kkt_times, lagrangian
 from jaxtraj.verdict.multipliers import ActiveSet, jacobian_of_rows, null_part
 
@@ -190,7 +191,7 @@ def _kkt_step(problem: FlatProblem, point: KKTPoint, change: Array) -> Array:
     """The step in the free unknowns that undoes a change in their residuals."""
     frozen = lax.stop_gradient((problem, point))
 
-    def solve(_: kkt.Operator, target: Array) -> Array:
+    def solve(_: operators.Operator, target: Array) -> Array:
         solved = active_set.solve(*frozen, target)
         # What the dense solver leaves is a true null vector, which `_singular` has dealt with.
         return jnp.where(target.any(), solved.step if _is_dense(problem) else solved.or_nan(), 0)
@@ -212,13 +213,13 @@ def _singular(
     undone.
     """
     problem, (unknowns, side) = problem_of(data), point
-    probes = optimality.probes(len(unknowns), unknowns.dtype)
+    probes = operators.probes(len(unknowns), unknowns.dtype)
     length = jnp.pad(problem.continuous_lengths(unknowns[: problem.size]), (0, problem.rows))
     is_disturbed = np.concatenate([np.ones(problem.size, bool), problem.is_inequality])
     # Each held bound, free variable and active inequality is disturbed, to find what cannot be undone.
     by_bounds = kkt_times(problem, unknowns, jnp.where(side != 0, probes[0] * length, 0)) * scale
     by_bounds = jnp.where(side == 0, by_bounds, 0).at[: problem.size].set(0)
-    target = probes[0] * is_disturbed + by_bounds * kkt.reciprocal(abs(by_bounds).max())
+    target = probes[0] * is_disturbed + by_bounds * operators.reciprocal(abs(by_bounds).max())
     ray = active_set.solve(problem, point, target / scale).ray
 
     def slopes_along(weights: Array) -> Leaves:

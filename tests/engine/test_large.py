@@ -9,7 +9,7 @@ from scipy.optimize import brentq
 
 import jaxtraj as jt
 from jaxtraj.base.jaxprs import inner_jaxprs
-from jaxtraj.verdict import kkt
+from jaxtraj.linalg import kkt
 
 
 def test_a_large_projection_and_its_derivative_need_no_matrix():

@@ -14,10 +14,10 @@ from experiments.harness.control import TASKS
 from jaxtraj.backend.compiling import compiled
 from jaxtraj.core import sparse
 from jaxtraj.expressions.tape import tape_of
+from jaxtraj.linalg import sparse_kkt
 from jaxtraj.linalg.cholesky import solve_lapack
 from jaxtraj.local.interior_flow import thinning
-from jaxtraj.local.interior_flow.models import SparseModel
-from jaxtraj.verdict import sparse_kkt
+from jaxtraj.local.interior_flow.models import TapeModel
 
 
 def least_effort(knots):
@@ -228,7 +228,7 @@ def test_thinning_a_medium_system_solves_it_and_flags_an_indefinite_lane():
 
     def solve(*system):
         parameters, x = jnp.asarray(tape.parameters(problem.functions))[:, None], jnp.asarray(ones)
-        return SparseModel(tape, parameters, x, x[:20], ones > 0, solve_lapack).solve(*system)
+        return TapeModel(tape, parameters, x, x[:20], ones > 0, solve_lapack).solve(*system)
 
     weights, diagonal, target = (random.uniform(2, 3, (count, 3)) for count in (20, size, size))
     diagonal[1, 2] = -100

@@ -11,13 +11,16 @@ from jaxtraj.core.batch import Batch
 from jaxtraj.core.flat import FlatProblem
 from jaxtraj.core.method import LocalMethod, WrappingMethod
 from jaxtraj.core.status import RUNNING, Status
+from jaxtraj.local.interior_flow.models import QuadraticModel, Values
 from jaxtraj.local.interior_flow.smoothed_model import SmoothedModel, Smoothing
+from jaxtraj.local.interior_flow.state import Iterate
 from jaxtraj.nonsmooth import surrogate
 from jaxtraj.nonsmooth.avoiding import has_kinks
 from jaxtraj.nonsmooth.stationarity import confirmed
+from jaxtraj.nonsmooth.surrogate import Gauge
 from jaxtraj.symbolic.kinks.sites import survey
 
-_FIRST_LEVEL = 0.25  # As a share of the first barrier.
+_FIRST_LEVEL = 0.25  # As a fraction of the first barrier.
 _PATIENCE = 12  # Steps after which the smoothing narrows without waiting for the barrier.
 
 
@@ -28,10 +31,10 @@ def for_kinks(method: LocalMethod, problem: FlatProblem) -> LocalMethod:
     return SmoothedFlow(method, max_steps=method.max_steps, record=method.record)
 
 
-class State(NamedTuple):
+class SmoothedState(NamedTuple):
     """`InteriorFlow`'s state, and the smoothing that it works under."""
 
-    flow: Any
+    flow: Iterate
     smoothing: Smoothing
     waited: Array  # Steps at this level of smoothing.
     trials: Array  # Values taken to shorten steps ...
@@ -43,8 +46,10 @@ class State(NamedTuple):
         return self.flow.x
 
 
-class SmoothedFlow(WrappingMethod):
+class SmoothedFlow(WrappingMethod[SmoothedState]):
     """Takes the steps of `local` on a smoothed problem, and lets it converge only on the user's own."""
+
+    local: Any  # An `InteriorFlow`, whose module imports this one.
 
     def unsmoothed(self) -> LocalMethod:
         """`local` itself."""
@@ -56,11 +61,11 @@ class SmoothedFlow(WrappingMethod):
             self.local.lanes(problem), max(1, 2**19 // (problem.size * problem.functions.program.work()))
         )
 
-    def init_lanes(self, batch: Batch, x: Array) -> State:
+    def init_lanes(self, batch: Batch, x: Array) -> SmoothedState:
         """The first step measures the kinks, and sets their weights."""
 
-        def blank(_: Any, problem: FlatProblem, x: Array) -> Any:
-            def kinks(x: Array) -> Any:
+        def blank(_: LocalMethod, problem: FlatProblem, x: Array) -> tuple[list[Gauge], list[Array]]:
+            def kinks(x: Array) -> tuple[list[Gauge], list[Array]]:
                 gauges = surrogate.gauges(problem, x)
                 return gauges, [site.offsets for site in surrogate.smoothed(problem, x, gauges, 1)[1]]
 
@@ -70,9 +75,11 @@ class SmoothedFlow(WrappingMethod):
 
         gauges, weights = batch.map(blank, x)
         flow, count = self.local.init_lanes(batch, x), batch.xp.zeros(x.shape[-1], np.int32)
-        return State(flow, Smoothing(_FIRST_LEVEL * flow.barrier, gauges, weights), count, count, count)
+        return SmoothedState(
+            flow, Smoothing(_FIRST_LEVEL * flow.barrier, gauges, weights), count, count, count
+        )
 
-    def step_lanes(self, batch: Batch, state: State) -> State:
+    def step_lanes(self, batch: Batch, state: SmoothedState) -> SmoothedState:
         """A step of every lane, and the sampled test for any that stops where the weights prove nothing."""
         found, running = survey(batch.problem.functions.program), state.flow.status == RUNNING
         if found.has_sites:
@@ -89,31 +96,31 @@ class SmoothedFlow(WrappingMethod):
         )
         return state._replace(flow=state.flow._replace(status=status), samples=state.samples + samples)
 
-    def _smoothed_step(self, batch: Batch, state: State) -> tuple[State, Array]:
+    def _smoothed_step(self, batch: Batch, state: SmoothedState) -> tuple[SmoothedState, Array]:
         xp, models = batch.xp, []
 
-        def model_at(x: Array, y: Array, free: Array) -> Any:
-            def build(view: Batch) -> Any:
+        def model_at(x: Array, y: Array, free: Array) -> tuple[QuadraticModel, Values]:
+            def build(view: Batch) -> QuadraticModel:
                 return self.local.model(view, x, y, free, taped=False)[0]
 
             models.append(SmoothedModel(batch, build, x, y, state.smoothing))
             return models[0], models[0].values
 
         flow = self.local.step_lanes(batch, state.flow, model_at)
-        reading, level = models[0].reading, state.smoothing.level
+        kinks, level = models[0].measures, state.smoothing.level
         tol = batch.limits().tolerances.optimality
-        follows = flow.barrier <= xp.where(reading.closed, level, xp.maximum(level, 100 * tol))
-        narrows = reading.centred & (follows | (state.waited >= _PATIENCE) & ~reading.closed)
+        follows = flow.barrier <= xp.where(kinks.closed, level, xp.maximum(level, 100 * tol))
+        narrows = kinks.centred & (follows | (state.waited >= _PATIENCE) & ~kinks.closed)
         # The smoothing may be why the flow gave up: no smoothed `|x|` is below its own width.
         gave_up = (flow.status == Status.infeasible) | (flow.status == Status.stalled)
-        again = gave_up & ~reading.closed & (level > tol)
+        again = gave_up & ~kinks.closed & (level > tol)
         flow = choose(again, self.local.init_lanes(batch, flow.x), flow)
         lower = xp.where(again, level / 1000, xp.where(narrows, level / 10, level))
         lower = xp.maximum(lower, np.finfo(level.dtype).eps)
-        remeasure = (lower < level) | ~xp.isfinite(reading.merit)
-        gauges = [gauge._replace(scale=xp.where(remeasure, np.nan, gauge.scale)) for gauge in reading.gauges]
+        remeasure = (lower < level) | ~xp.isfinite(kinks.merit)
+        gauges = [gauge._replace(scale=xp.where(remeasure, np.nan, gauge.scale)) for gauge in kinks.gauges]
         # With a concave kink at the point, the chain rule gives more than the generalized gradient.
-        doubtful = xp.concatenate([mask.reshape(-1, len(level)) for mask in reading.concave]).any(0)
+        doubtful = xp.concatenate([mask.reshape(-1, len(level)) for mask in kinks.concave]).any(0)
         return state._replace(
             flow=flow,
             smoothing=Smoothing(lower, gauges, models[0].stepped_weights()),
@@ -121,19 +128,19 @@ class SmoothedFlow(WrappingMethod):
             trials=state.trials + models[0].trials,
         ), doubtful
 
-    def test(self, problem: FlatProblem, state: State) -> Array:
+    def test(self, problem: FlatProblem, state: SmoothedState) -> Array:
         """The step has made the test."""
         return state.flow.status
 
-    def result(self, problem: FlatProblem, state: State) -> tuple[Array, Array | None]:
+    def result(self, problem: FlatProblem, state: SmoothedState) -> tuple[Array, Array | None]:
         """The point and its multipliers."""
         return self.local.result(problem, state.flow)
 
-    def series(self, problem: FlatProblem, state: State) -> dict[str, Array]:
-        """Those of `local`, and the kinks' width as a share of their scale."""
+    def series(self, problem: FlatProblem, state: SmoothedState) -> dict[str, Array]:
+        """Those of `local`, and the kinks' width as a fraction of their scale."""
         return self.local.series(problem, state.flow) | {"smoothing": state.smoothing.level}
 
-    def counts(self, problem: FlatProblem, state: State, steps: Array) -> dict[str, Array]:
+    def counts(self, problem: FlatProblem, state: SmoothedState, steps: Array) -> dict[str, Array]:
         """Those of `local`, with the evaluations that the kinks add."""
         counts = self.local.counts(problem, state.flow, steps)
         return counts | {

@@ -2,12 +2,10 @@
 
 import functools
 from collections.abc import Callable
-from typing import Any
 
 import equinox as eqx
 import numpy as np
 
-from jaxtraj.backend.kernels import once
 from jaxtraj.base.options import require_range
 from jaxtraj.base.trees import Array, choose, is_traced
 from jaxtraj.core import sparse
@@ -21,16 +19,18 @@ from jaxtraj.linalg.cholesky import solve_lanewise, solve_lapack, solve_on_host
 from jaxtraj.local.interior_flow import line_search, step, tuning
 from jaxtraj.local.interior_flow.kinks import for_kinks
 from jaxtraj.local.interior_flow.matrix_free import MatrixFreeModel
-from jaxtraj.local.interior_flow.models import DenseModel, Model, SparseModel, Values, by_autodiff
+from jaxtraj.local.interior_flow.models import DenseModel, QuadraticModel, TapeModel, Values, by_autodiff
 from jaxtraj.local.interior_flow.secant import for_parts
-from jaxtraj.local.interior_flow.state import Setting, State, begin, next_point, warmed
+from jaxtraj.local.interior_flow.state import Iterate, ProblemData, first_iterate, next_point, warm_started
+
+ModelAt = Callable[[Array, Array, Array], tuple[QuadraticModel, Values]]
 
 _LARGEST_FOR = {"lanewise": 64, "lapack": 1000, "cg": np.inf}
 _LARGEST_LANE_BYTES = 2**32
 _MOST_STAGES = 64  # A deeper tape, as of a long recurrence, compiles more slowly than autodiff does.
 
 
-class InteriorFlow(LanewiseMethod):
+class InteriorFlow(LanewiseMethod[Iterate]):
     """Linearly implicit steps of a saddle-point flow with a barrier, which grow into Newton's steps.
 
     It has no line search, so every lane does the same work at each step. It takes smooth problems with any
@@ -45,7 +45,7 @@ class InteriorFlow(LanewiseMethod):
     """
 
     linear_solver: str = eqx.field(default="auto", static=True)
-    barrier: Any = 0.08
+    barrier: float | Array = 0.08
     max_steps: int = eqx.field(default=300, kw_only=True)
 
     def __check_init__(self) -> None:
@@ -98,40 +98,41 @@ class InteriorFlow(LanewiseMethod):
 
     @property
     def runs_on_host(self) -> bool:
-        """It does."""
+        """Yes: the step is written on `batch.xp`."""
         return True
 
-    def init_lanes(self, batch: Batch, x: Array) -> State:
+    def init_lanes(self, batch: Batch, x: Array) -> Iterate:
         """Move each start a little way inside the bounds."""
         state = self._cold(batch, x)
         if batch.problem.warm is None:
             return state
-        return warmed(Setting.of(batch), state, batch.shared(lambda problem: problem.warm))
+        return warm_started(ProblemData.of(batch), state, batch.shared(lambda problem: problem.warm))
 
-    def _cold(self, batch: Batch, x: Array) -> State:
-        state = begin(Setting.of(batch), x, self.barrier)
-        return line_search.begun(state) if self._solver(batch.problem) == "sparse" else state
+    def _cold(self, batch: Batch, x: Array) -> Iterate:
+        state = first_iterate(ProblemData.of(batch), x, self.barrier)
+        return line_search.first_iterate(state) if self._solver(batch.problem) == "sparse" else state
 
-    def step_lanes(self, batch: Batch, state: State, model_at: Callable[..., Any] | None = None) -> State:
+    def step_lanes(self, batch: Batch, state: Iterate, model_at: ModelAt | None = None) -> Iterate:
         """One step of every lane. `model_at(x, y, free)` stands in for `model`."""
-        setting = Setting.of(batch)
-        x = once(next_point(setting, state))
-        model, values = (model_at or functools.partial(self.model, batch))(x, state.multipliers, setting.free)
+        model_at = model_at or functools.partial(self.model, batch)
+        data = ProblemData.of(batch)
+        x = next_point(data, state)
+        model, values = model_at(x, state.multipliers, data.free)
         state = state._replace(x=x)
         if state.funnel is not None:
-            state = line_search.advance(setting, state, model, values)
+            state = line_search.advance(data, state, model, values)
         else:
-            state = step.advance(setting, state, model, values, self._solver(batch.problem) != "cg")
+            state = step.advance(data, state, model, values, self._solver(batch.problem) != "cg")
         if state.is_warm is None:
             return state
         # After a large change the small barrier jams a warm lane. It then starts again, cold.
-        failed = (state.status != RUNNING) | (state.idle > tuning.WARM_PATIENCE)
+        failed = (state.status != RUNNING) | (state.idle_steps > tuning.WARM_PATIENCE)
         again = state.is_warm & failed & (state.status != Status.converged)
         return choose(again, self._cold(batch, x)._replace(is_warm=batch.xp.zeros_like(again)), state)
 
     def model(
         self, batch: Batch, x: Array, y: Array, free: Array, taped: bool = True
-    ) -> tuple[Model, Values]:
+    ) -> tuple[QuadraticModel, Values]:
         """The quadratic model at each lane's point, and the function that gives the values at another."""
         name, on_host = self._solver(batch.problem), batch.xp is np
         if name == "sparse":
@@ -140,30 +141,30 @@ class InteriorFlow(LanewiseMethod):
             return FactoredModel(batch, x, y, free), batch.values
         if name == "cg":
             return MatrixFreeModel(batch, x, y, free), batch.values
-        solver: Any = solve_on_host if on_host else solve_lanewise if name == "lanewise" else solve_lapack
+        solver = solve_on_host if on_host else solve_lanewise if name == "lanewise" else solve_lapack
         if taped and on_host and (in_numpy := host_tape(batch.problem.functions)):
             values, *derivatives = in_numpy.dense(x, y)
             return DenseModel([values[0], values[1:], *derivatives], free, solver), batch.values
         if taped and not on_host and (tape := _tape(batch.problem)):
             parameters = batch.shared(lambda problem: tape.parameters(problem.functions))
-            model = SparseModel(tape, parameters, x, y, free, solver)
+            model = TapeModel(tape, parameters, x, y, free, solver)
             return model, model.values
         return DenseModel(batch.map(by_autodiff, x, y), free, solver), batch.values
 
-    def test(self, problem: FlatProblem, state: State) -> Array:
+    def test(self, problem: FlatProblem, state: Iterate) -> Array:
         """The step has made the test, since it had the derivatives at hand."""
         return state.status
 
-    def result(self, problem: FlatProblem, state: State) -> tuple[Array, Array]:
+    def result(self, problem: FlatProblem, state: Iterate) -> tuple[Array, Array]:
         """The point and its multipliers."""
         return state.x, state.multipliers
 
-    def series(self, problem: FlatProblem, state: State) -> dict[str, Array]:
-        """The multipliers, the barrier μ, the damping ρ and the scaled KKT error."""
+    def series(self, problem: FlatProblem, state: Iterate) -> dict[str, Array]:
+        """The multipliers, the barrier μ, the scaled KKT error, and as "damping" ρ."""
         series = {name: getattr(state, name) for name in ("multipliers", "barrier", "error")}
-        return series | {"damping": state.controls.damping}
+        return series | {"damping": state.control.primal_reg}
 
-    def counts(self, problem: FlatProblem, state: State, steps: Array) -> dict[str, Array]:
+    def counts(self, problem: FlatProblem, state: Iterate, steps: Array) -> dict[str, Array]:
         """Each step evaluates everything at its point, and the values at a trial point."""
         name = self._solver(problem)
         return {"fun_evals": 2 * steps, "grad_evals": steps, "hessian_evals": steps} | {

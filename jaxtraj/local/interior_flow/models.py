@@ -1,4 +1,4 @@
-"""The quadratic model of a problem at each lane's point, in three forms. Lanes are on the last axis."""
+"""The quadratic model of a problem at each lane's point. Lanes are on the last axis."""
 
 # ruff: noqa: D102
 
@@ -6,28 +6,27 @@ import abc
 import itertools
 from collections import defaultdict
 from collections.abc import Callable, Iterable, Sequence
-from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxtraj.backend.kernels import once
-from jaxtraj.base.trees import Array, namespace
+from jaxtraj.backend.vectors import padded, take
+from jaxtraj.base.trees import Array, PyTree, namespace
 from jaxtraj.core.flat import FlatProblem
+from jaxtraj.core.method import LocalMethod
 from jaxtraj.core.slopes import with_finite_slopes
 from jaxtraj.expressions import emit
 from jaxtraj.expressions.tape import Tape
-from jaxtraj.linalg.cholesky import solve_lanewise
-from jaxtraj.local.interior_flow import thinning
+from jaxtraj.linalg import pre_elimination
+from jaxtraj.linalg.cholesky import Solver, solve_lanewise
 
-Solver = Callable[[Array, Array], Array]
 Values = Callable[[Array], tuple[Array, Array]]
 
 _LARGEST_LANEWISE_CORE = 48
 
 
-class Model(abc.ABC):
+class QuadraticModel(abc.ABC):
     """The values, the gradient, the Jacobian `A` and the Lagrangian's Hessian `W`.
 
     Derivatives by a fixed variable count as zero, since they may not exist.
@@ -36,53 +35,53 @@ class Model(abc.ABC):
     fun: Array
     rows: Array
     gradient: Array
-    hessian_diagonal: Any = 0.0
+    hessian_diagonal: float | Array = 0.0
     """Where it is known."""
-    unsettled: Any = 0.0
-    """An error of the model's own, such as its smoothing, as a pure number."""
+    smoothing_error: float | Array = 0.0
+    """How far smoothing has taken the model from the user's problem. It has no units."""
 
-    def own_curvature(self) -> Any:
+    def own_curvature(self) -> float | Array:
         """The part of `W`'s diagonal that says something of each variable's scale."""
         return self.hessian_diagonal
 
-    def longest(self, step: Array) -> Any:
-        """The share of the last solve's step over which the model holds."""
+    def max_step_size(self, step: Array) -> float | Array:
+        """The fraction of the last solve's step over which the model holds."""
         return 1.0
 
-    def searched(self, step: Array) -> None:  # noqa: B027
+    def note_direction(self, step: Array) -> None:  # noqa: B027
         """Note which of several solves' steps the line search went along."""
 
     @abc.abstractmethod
-    def push(self, step: Array) -> Array:
+    def jvp(self, step: Array) -> Array:
         """`A step`."""
 
     @abc.abstractmethod
-    def pull(self, weights: Array) -> Array:
+    def vjp(self, weights: Array) -> Array:
         """`Aᵀ weights`."""
 
     @abc.abstractmethod
-    def row_sizes(self, lengths: Array) -> Array:
+    def abs_jvp(self, lengths: Array) -> Array:
         """`|A| lengths`."""
 
     @abc.abstractmethod
-    def pull_sizes(self, weights: Array) -> Array:
+    def abs_vjp(self, weights: Array) -> Array:
         """`|Aᵀ| |weights|`."""
 
     @abc.abstractmethod
-    def curvature(self, lengths: Array) -> Array:
+    def abs_hvp(self, lengths: Array) -> Array:
         """`|W| lengths`."""
 
     @abc.abstractmethod
     def solve(self, weights: Array, diagonal: Array, target: Array) -> Array:
         """Solve with `W + Aᵀ diag(weights) A + diag(diagonal)`. NaN where that is not positive definite."""
 
-    def newton(self, weights: Array, diagonal: Array, force: Array, rows: Array) -> tuple[Array, Array]:
+    def newton(self, weights: Array, diagonal: Array, right_side: Array, rows: Array) -> tuple[Array, Array]:
         """`dx` and `dy` with `(W + diag(diagonal)) dx + Aᵀ dy = force` and `dy = weights (A dx + rows)`."""
-        dx = self.solve(weights, *once(diagonal, force - self.pull(once(weights * rows))))
-        return dx, once(weights * (self.push(dx) + rows))
+        dx = self.solve(weights, diagonal, right_side - self.vjp(weights * rows))
+        return dx, weights * (self.jvp(dx) + rows)
 
 
-class SparseModel(Model):
+class TapeModel(QuadraticModel):
     """Only the entries that the tape has."""
 
     def __init__(
@@ -94,39 +93,38 @@ class SparseModel(Model):
         self._row, self._column = np.array(list(tape.jacobian), int).reshape(-1, 2).T
         self._first, self._second = np.array(list(tape.hessian), int).reshape(-1, 2).T
         self.fun, self.rows = _split(values, x)
-        self.gradient = once(jnp.broadcast_to(jnp.where(free, gradient, 0), x.shape))
-        self._jacobian = jnp.where(emit.take(free, self._column), jacobian, 0)
-        self._hessian = jnp.where(emit.take(free, self._first) & emit.take(free, self._second), hessian, 0)
-        self._jacobian, self._hessian = once(self._jacobian, self._hessian)
-        self._sizes = once(jnp.abs(self._jacobian))
+        self.gradient = jnp.broadcast_to(jnp.where(free, gradient, 0), x.shape)
+        self._jacobian = jnp.where(take(free, self._column), jacobian, 0)
+        self._hessian = jnp.where(take(free, self._first) & take(free, self._second), hessian, 0)
+        self._sizes = jnp.abs(self._jacobian)
         on_diagonal = np.full(len(x), len(self._first))
         on_diagonal[self._first[self._first == self._second]] = np.flatnonzero(self._first == self._second)
-        self.hessian_diagonal = once(emit.take(once(emit.padded(self._hessian, 0)), on_diagonal))
+        self.hessian_diagonal = take(padded(self._hessian, 0), on_diagonal)
 
     def values(self, x: Array) -> tuple[Array, Array]:
         """The objective and the rows at another point."""
         (both,) = emit.evaluate(self._tape.graph, [self._tape.values], {"x": x}, self._parameters)
         return _split(both, x)
 
-    def push(self, step: Array) -> Array:
+    def jvp(self, step: Array) -> Array:
         return _times(
             self._jacobian, step, len(self.rows), zip(self._row, range(len(self._row)), self._column)
         )
 
-    def pull(self, weights: Array) -> Array:
+    def vjp(self, weights: Array) -> Array:
         return _times(
             self._jacobian, weights, self._size, zip(self._column, range(len(self._row)), self._row)
         )
 
-    def row_sizes(self, lengths: Array) -> Array:
+    def abs_jvp(self, lengths: Array) -> Array:
         entries = zip(self._row, range(len(self._row)), self._column)
         return _times(self._sizes, lengths, len(self.rows), entries)
 
-    def pull_sizes(self, weights: Array) -> Array:
+    def abs_vjp(self, weights: Array) -> Array:
         entries = zip(self._column, range(len(self._row)), self._row)
         return _times(self._sizes, jnp.abs(weights), self._size, entries)
 
-    def curvature(self, lengths: Array) -> Array:
+    def abs_hvp(self, lengths: Array) -> Array:
         entries = {(a, k, b) for k, (i, j) in enumerate(self._tape.hessian) for a, b in ((i, j), (j, i))}
         return _times(jnp.abs(self._hessian), lengths, self._size, sorted(entries))
 
@@ -137,7 +135,7 @@ class SparseModel(Model):
         if pairs > max(20_000, len(weights) * size**2 / 40):  # Dense enough for a matrix product to win.
             places = np.full((len(weights), size), count)
             places[self._row, self._column] = np.arange(count)
-            matrix += _weighted_gram(emit.take(emit.padded(self._jacobian, 0), places), weights)
+            matrix += _weighted_gram(take(padded(self._jacobian, 0), places), weights)
         elif count:
             sums: dict[tuple[int, int], list[emit.Term]] = defaultdict(list)
             for members in np.split(np.arange(count), np.flatnonzero(np.diff(self._row)) + 1):
@@ -145,19 +143,19 @@ class SparseModel(Model):
                 for position, (a, i) in enumerate(entries):
                     for b, j in entries[position:]:
                         sums[i, j].append((1.0, ([b], [a])))
-            weighted = once(self._jacobian * emit.take(weights, self._row))
+            weighted = self._jacobian * take(weights, self._row)
             values, order = emit.sum_products(list(sums.values()), [self._jacobian, weighted])
             gram = dict(zip(sums, order.tolist()))
-            if rounds := thinning.rounds_for([*gram, *self._tape.hessian], size):
-                return self._thinned(rounds, values, gram, diagonal, target)
+            if rounds := pre_elimination.rounds_for([*gram, *self._tape.hessian], size):
+                return self._with_pre_elimination(rounds, values, gram, diagonal, target)
             matrix += _symmetric(values, gram, size)
         return self._solver(_plus_diagonal(matrix, diagonal), target)
 
-    def _thinned(
+    def _with_pre_elimination(
         self,
-        rounds: list[thinning.Round],
+        rounds: list[pre_elimination.Round],
         gram: Array,
-        places: thinning.Places,
+        places: pre_elimination.Places,
         diagonal: Array,
         target: Array,
     ) -> Array:
@@ -166,14 +164,14 @@ class SparseModel(Model):
         for pair, row in [*places.items(), *zip(pairs, itertools.count(len(gram)))]:
             sums[min(pair), max(pair)].append((1.0, ([row],)))
         hessian = jnp.broadcast_to(self._hessian, (len(self._hessian), gram.shape[1]))
-        parts = once(jnp.concatenate([gram, hessian, diagonal, target]))
+        parts = jnp.concatenate([gram, hessian, diagonal, target])
         table, order = emit.sum_products(list(sums.values()), [parts])
         solver = solve_lanewise if size - sum(map(len, rounds)) <= _LARGEST_LANEWISE_CORE else self._solver
-        solution, rows = thinning.solve(rounds, once(table), dict(zip(sums, order.tolist())), size, solver)
-        return emit.take(solution, np.array([rows[variable] for variable in range(size)]))
+        solution, rows = pre_elimination.solve(rounds, table, dict(zip(sums, order.tolist())), size, solver)
+        return take(solution, np.array([rows[variable] for variable in range(size)]))
 
 
-class DenseModel(Model):
+class DenseModel(QuadraticModel):
     """Full matrices. `derivatives` holds the objective, the rows, the gradient, `A` and `W`."""
 
     def __init__(self, derivatives: Sequence[Array], free: Array, solver: Solver) -> None:
@@ -189,19 +187,19 @@ class DenseModel(Model):
         # XLA fuses the product into the sum, and NumPy does that only in `einsum`.
         return np.einsum("ijl,jl->il", matrix, vector) if self._xp is np else (matrix * vector).sum(1)
 
-    def push(self, step: Array) -> Array:
+    def jvp(self, step: Array) -> Array:
         return self._times(self._jacobian, step)
 
-    def pull(self, weights: Array) -> Array:
+    def vjp(self, weights: Array) -> Array:
         return self._times(self._jacobian.swapaxes(0, 1), weights)
 
-    def row_sizes(self, lengths: Array) -> Array:
+    def abs_jvp(self, lengths: Array) -> Array:
         return self._times(self._sizes, lengths)
 
-    def pull_sizes(self, weights: Array) -> Array:
+    def abs_vjp(self, weights: Array) -> Array:
         return self._times(self._sizes.swapaxes(0, 1), abs(weights))
 
-    def curvature(self, lengths: Array) -> Array:
+    def abs_hvp(self, lengths: Array) -> Array:
         return self._times(abs(self._hessian), lengths)
 
     def solve(self, weights: Array, diagonal: Array, target: Array) -> Array:
@@ -209,20 +207,20 @@ class DenseModel(Model):
         return self._solver(_plus_diagonal(matrix, diagonal), target)
 
 
-def by_autodiff(_: Any, problem: FlatProblem, x: Array, y: Array) -> tuple[Array, ...]:
+def by_autodiff(_: LocalMethod, problem: FlatProblem, x: Array, y: Array) -> tuple[Array, ...]:
     """What a `DenseModel` is made of, for one lane."""
     problem = with_finite_slopes(problem)
 
-    def first_order(x: Array) -> Any:  # One pass each way gives everything, and is traced in half the time.
-        values, pull_back = jax.vjp(problem.values, x)
-        return (values, pull_back((jnp.ones_like(values[0]), y))[0]), values
+    def first_order(x: Array) -> PyTree:  # One pass each way gives all, and is traced in half the time.
+        values, vjp = jax.vjp(problem.values, x)
+        return (values, vjp((jnp.ones_like(values[0]), y))[0]), values
 
     ((gradient, jacobian), hessian), values = jax.jacfwd(first_order, has_aux=True)(x)
     return *values, gradient, jacobian, hessian
 
 
 def _split(values: Array, x: Array) -> tuple[Array, Array]:
-    values = once(jnp.broadcast_to(values, (len(values), x.shape[1])))
+    values = jnp.broadcast_to(values, (len(values), x.shape[1]))
     return values[0], values[1:]
 
 
@@ -231,14 +229,14 @@ def _times(entries: Array, vector: Array, size: int, places: Iterable[tuple[int,
     sums: list[list[emit.Term]] = [[] for _ in range(size)]
     for row, entry, column in places:
         sums[row].append((1.0, ([entry], [column])))
-    return once(emit.sums_in_order(sums, [entries, vector]))
+    return emit.sums_in_order(sums, [entries, vector])
 
 
 def _symmetric(entries: Array, places: dict[tuple[int, int], int], size: int) -> Array:
     rows = np.full((size, size), len(entries))
     for (i, j), entry in places.items():
         rows[i, j] = rows[j, i] = entry
-    return emit.take(once(emit.padded(entries, 0)), rows)
+    return take(padded(entries, 0), rows)
 
 
 def _plus_diagonal(matrix: Array, diagonal: Array) -> Array:

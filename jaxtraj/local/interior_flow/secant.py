@@ -1,13 +1,14 @@
 """`InteriorFlow` on loops and black boxes, whose second derivatives it learns from their first ones.
 
-Each value of such a part has its own matrix, with symmetric rank-one updates. So a linear row stays linear,
+A *part* is such a loop or black box within the user's function.
+Each value of a part has its own matrix, with symmetric rank-one updates. So a linear row stays linear,
 the multipliers weigh the rows as they are now, and what is outside the parts keeps its exact curvature.
 Lanes are on the last axis.
 """
 
 import dataclasses
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -15,17 +16,20 @@ import numpy as np
 from jax import lax
 from jax.tree_util import Partial
 
-from jaxtraj.base.trees import Array, choose, namespace
-from jaxtraj.core.batch import Batch
+from jaxtraj.base.trees import Array, Namespace, PyTree, choose, namespace
+from jaxtraj.core.batch import Batch, Limits
 from jaxtraj.core.evaluation import known_again
 from jaxtraj.core.flat import FlatProblem, lengths
 from jaxtraj.core.method import LocalMethod, WrappingMethod
 from jaxtraj.core.status import RUNNING, Status
-from jaxtraj.local.interior_flow.state import Setting, next_point
+from jaxtraj.local.interior_flow.kinks import SmoothedState
+from jaxtraj.local.interior_flow.state import Iterate, ProblemData, next_point
 from jaxtraj.nonsmooth.stationarity import confirmed
 from jaxtraj.symbolic.opaque import parts
 from jaxtraj.symbolic.opaque.compiled import DIFFERENCES
 from jaxtraj.symbolic.opaque.primitive import LARGEST_HESSIAN, Call
+
+_Estimate = tuple[Array, list[tuple[Array, Array]], Array]  # A point, each part's value and Jacobian, and W.
 
 _MOST_ENTRIES = 2**16  # A part whose matrices would have more shares one, that of its weighted sum.
 _LEAST_COSINE = 1e-2  # Below this a rank-one update would be huge, and Powell's symmetric one is taken.
@@ -42,18 +46,18 @@ def for_parts(method: LocalMethod, problem: FlatProblem) -> LocalMethod:
     return SecantFlow(method, max_steps=method.max_steps, record=method.record)
 
 
-class _Part(NamedTuple):
+class _PartModel(NamedTuple):
     value: Array
     jacobian: Array
     hessians: Array
 
 
-class State(NamedTuple):
+class SecantState(NamedTuple):
     """The state of `flow`, and what is known of the parts at the last point."""
 
-    flow: Any
+    flow: Iterate | SmoothedState
     point: Array
-    parts: list[_Part]
+    parts: list[_PartModel]
     measured_at: Array
     measure: Array  # Whether the next step measures the matrices by differences.
     counts: Array  # Of new points, measurements, and the sampled test's gradients.
@@ -64,34 +68,36 @@ class State(NamedTuple):
         return self.flow.x
 
 
-class SecantFlow(WrappingMethod):
+class SecantFlow(WrappingMethod[SecantState]):
     """Takes the steps of `local` with estimated curvature, which is measured before a lane converges."""
 
     def lanes(self, problem: FlatProblem) -> int:
         """Few, since the parts take the lanes one by one."""
         return min(self.local.lanes(problem), 8)
 
-    def init_lanes(self, batch: Batch, x: Array) -> State:
+    def init_lanes(self, batch: Batch, x: Array) -> SecantState:
         """No curvature is known."""
         xp, (size, count) = batch.xp, x.shape
 
-        def blank(rows: int) -> _Part:
+        def blank(rows: int) -> _PartModel:
             shapes = [(rows,), (rows, size), (rows if rows * size**2 <= _MOST_ENTRIES else 1, size, size)]
-            return _Part(*(xp.zeros((*shape, count), x.dtype) for shape in shapes))
+            return _PartModel(*(xp.zeros((*shape, count), x.dtype) for shape in shapes))
 
         known = [blank(call.source.size) for call in parts.calls(batch.problem.functions.program)]
         flow, nowhere = self.local.init_lanes(batch, x), xp.full_like(x, np.nan)
-        return State(flow, nowhere, known, nowhere, xp.zeros(count, bool), xp.zeros((3, count), np.int32))
+        return SecantState(
+            flow, nowhere, known, nowhere, xp.zeros(count, bool), xp.zeros((3, count), np.int32)
+        )
 
-    def step_lanes(self, batch: Batch, state: State) -> State:
+    def step_lanes(self, batch: Batch, state: SecantState) -> SecantState:
         """Learn from the last step, and take the next."""
-        xp, setting, calls = batch.xp, Setting.of(batch), parts.calls(batch.problem.functions.program)
+        xp, data, calls = batch.xp, ProblemData.of(batch), parts.calls(batch.problem.functions.program)
         before = _innermost(state.flow)
-        x = next_point(setting, before)
-        length = lengths(x, setting.lower, setting.upper, setting.units)
+        x = next_point(data, before)
+        length = lengths(x, data.lower, data.upper, data.units)
         found = batch.map(_first_order, x, before.multipliers)
         known = [
-            _Part(value, jacobian, _updated(xp, call, old, jacobian, weights, x - state.point, length))
+            _PartModel(value, jacobian, _updated(xp, call, old, jacobian, weights, x - state.point, length))
             for call, old, (value, jacobian, weights) in zip(calls, state.parts, found)
         ]
         is_given = [call.source.knows((0, 0)) for call in calls]
@@ -113,24 +119,24 @@ class SecantFlow(WrappingMethod):
         after, measured_at = _innermost(flow), xp.where(state.measure, x, state.measured_at)
         trusted = (abs(x - measured_at) <= _NEAR * length).all(0) | all(is_given)
         doubted = (before.status == RUNNING) & (after.status == Status.converged) & ~trusted
-        measure = doubted | (~trusted & (after.idle % _PATIENCE == _PATIENCE - 1))
+        measure = doubted | (~trusted & (after.idle_steps % _PATIENCE == _PATIENCE - 1))
         flow, samples = _with_kinks_tested(batch, choose(doubted, state.flow, flow), before.status == RUNNING)
         counts = state.counts + xp.stack([(x != state.point).any(0), state.measure, samples])
-        return State(flow, x, known, measured_at, measure, counts.astype(np.int32))
+        return SecantState(flow, x, known, measured_at, measure, counts.astype(np.int32))
 
-    def test(self, problem: FlatProblem, state: State) -> Array:
+    def test(self, problem: FlatProblem, state: SecantState) -> Array:
         """The step has made the test."""
         return self.local.test(problem, state.flow)
 
-    def result(self, problem: FlatProblem, state: State) -> tuple[Array, Array | None]:
+    def result(self, problem: FlatProblem, state: SecantState) -> tuple[Array, Array | None]:
         """The point and its multipliers."""
         return self.local.result(problem, state.flow)
 
-    def series(self, problem: FlatProblem, state: State) -> dict[str, Array]:
+    def series(self, problem: FlatProblem, state: SecantState) -> dict[str, Array]:
         """Those of `local`."""
         return self.local.series(problem, state.flow)
 
-    def counts(self, problem: FlatProblem, state: State, steps: Array) -> dict[str, Array]:
+    def counts(self, problem: FlatProblem, state: SecantState, steps: Array) -> dict[str, Array]:
         """Differences count as forward ones, though some are central."""
         points, measurements, samples = state.counts
         sources = [call.source for call in parts.calls(problem.functions.program)]
@@ -142,11 +148,13 @@ class SecantFlow(WrappingMethod):
         return self.local.counts(problem, state.flow, steps) | own
 
 
-def _innermost(state: Any) -> Any:
-    return getattr(state, "flow", state)
+def _innermost(state: Iterate | SmoothedState) -> Iterate:
+    return state.flow if isinstance(state, SmoothedState) else state
 
 
-def _with_kinks_tested(batch: Batch, state: Any, ran: Array) -> tuple[Any, Array]:
+def _with_kinks_tested(
+    batch: Batch, state: Iterate | SmoothedState, ran: Array
+) -> tuple[Iterate | SmoothedState, Array]:
     """A kink inside a part cannot be smoothed. A lane that stalls may be on one, which sampling can tell."""
     inner = _innermost(state)
     due = ran & (inner.status == Status.stalled)
@@ -157,29 +165,31 @@ def _with_kinks_tested(batch: Batch, state: Any, ran: Array) -> tuple[Any, Array
     return inner._replace(status=status), samples
 
 
-def _first_order(_: Any, problem: FlatProblem, x: Array, y: Array) -> list[tuple[Array, Array, Array]]:
+def _first_order(
+    _: LocalMethod, problem: FlatProblem, x: Array, y: Array
+) -> list[tuple[Array, Array, Array]]:
     """Each part's values, their Jacobian, and the Lagrangian's slopes in them."""
 
-    def lagrangian(lifts: list[Array]) -> tuple[Array, list[Any]]:
-        found: list[Any] = []
+    def lagrangian(offsets: list[Array]) -> tuple[Array, list[tuple[Array, Array]]]:
+        found: list[tuple[Array, Array]] = []
 
-        def visit(call: Call, operands: list[Any]) -> Array:
+        def visit(call: Call, operands: list[Array]) -> Array:
             found.append((call(*operands), call.by(0)(*operands)))
-            return found[-1][0] + lifts[len(found) - 1]
+            return found[-1][0] + offsets[len(found) - 1]
 
         fun, rows = parts.evaluate(problem.functions, x, visit)
         return fun + jnp.sum(y * rows), found
 
-    lifts = [jnp.zeros(call.source.size, x.dtype) for call in parts.calls(problem.functions.program)]
-    weights, found = jax.grad(lagrangian, has_aux=True)(lifts)
+    offsets = [jnp.zeros(call.source.size, x.dtype) for call in parts.calls(problem.functions.program)]
+    weights, found = jax.grad(lagrangian, has_aux=True)(offsets)
     return [(*pair, weight) for pair, weight in zip(found, weights)]
 
 
-def _second_order(_: Any, problem: FlatProblem, x: Array, due: Array) -> list[Array]:
+def _second_order(_: LocalMethod, problem: FlatProblem, x: Array, due: Array) -> list[Array]:
     """Each part's second derivatives. NaN, at no cost, unless they are `due` or the part has them."""
     found = []
 
-    def visit(call: Call, operands: list[Any]) -> Array:
+    def visit(call: Call, operands: list[Array]) -> Array:
         point = jnp.where(due | call.source.knows((0, 0)), x, np.nan)
         hessians = dataclasses.replace(call, order=(0, 0), central=False)(point, *operands[1:])
         found.append((hessians + hessians.swapaxes(1, 2)) / 2)
@@ -195,7 +205,7 @@ def _summed(rows: Array, weights: Array) -> Array:
 
 
 def _updated(
-    xp: Any, call: Call, old: _Part, jacobian: Array, weights: Array, step: Array, length: Array
+    xp: Namespace, call: Call, old: _PartModel, jacobian: Array, weights: Array, step: Array, length: Array
 ) -> Array:
     """The matrices, changed so that they explain how the Jacobian changed over the step."""
     change, size = jacobian - old.jacobian, abs(jacobian)
@@ -204,11 +214,11 @@ def _updated(
         change, size = _summed(change, weights), _summed(size, abs(weights))
     miss = change - xp.einsum("kijl,jl->kil", old.hessians, step)
     # Norms are in lengths, so that the update does not depend on the units of x.
-    pull = xp.where(length > 0, step / length**2, 0)
-    along, span = (miss * step).sum(1), (pull * step).sum(0)
+    scaled_step = xp.where(length > 0, step / length**2, 0)
+    along, span = (miss * step).sum(1), (scaled_step * step).sum(0)
     missed = xp.sqrt(((miss * length) ** 2).sum(1))
     is_rank_one = abs(along) >= _LEAST_COSINE * missed * xp.sqrt(span)
-    direction = xp.where(is_rank_one[:, None], miss / along[:, None], pull / span)
+    direction = xp.where(is_rank_one[:, None], miss / along[:, None], scaled_step / span)
     half = (miss - along[:, None] / 2 * direction)[:, :, None] * direction[:, None]
     noise = max(_NOISE[call.source.mode == DIFFERENCES], 100 * float(np.finfo(step.dtype).eps))
     learns = (
@@ -220,24 +230,30 @@ def _updated(
 class _Curved(Batch):
     """The batch in which each lane's estimate stands for the parts' second derivatives."""
 
-    def __init__(self, batch: Batch, known: Any) -> None:
+    def __init__(self, batch: Batch, known: _Estimate) -> None:
         self._batch, self._known = batch, known
         self.method, self.problem, self.xp = batch.method, batch.problem, batch.xp
 
-    def map(self, function: Callable[..., Any], *lanes: Any) -> Any:
+    def map(self, function: Callable[..., PyTree], *lanes: PyTree) -> PyTree:
         return self._batch.map(Partial(_on_estimate, known_again(function)), self._known, *lanes)
 
-    def limits(self) -> Any:
+    def limits(self) -> Limits:
         return self._batch.limits()
 
 
-def _on_estimate(function: Any, method: Any, problem: FlatProblem, known: Any, *lane: Any) -> Any:
+def _on_estimate(
+    function: Callable[..., PyTree],
+    method: LocalMethod,
+    problem: FlatProblem,
+    known: _Estimate,
+    *lane: PyTree,
+) -> PyTree:
     point, anchors, hessian = known
 
     def functions(x: Array) -> tuple[Array, Array]:
         remaining, step = iter(anchors), lax.stop_gradient(x) - point
 
-        def visit(call: Call, operands: list[Any]) -> Array:
+        def visit(call: Call, operands: list[Array]) -> Array:
             (old, slopes), value = next(remaining), dataclasses.replace(call, curved=False)(*operands)
             if not call.source.is_adaptive:
                 return value

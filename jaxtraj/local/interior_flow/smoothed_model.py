@@ -3,21 +3,24 @@
 # ruff: noqa: D102
 
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 from jax import lax
 from jax.tree_util import Partial
 
-from jaxtraj.base.trees import Array
+from jaxtraj.base.trees import Array, PyTree
 from jaxtraj.core.batch import Batch
 from jaxtraj.core.evaluation import known_again
 from jaxtraj.core.flat import FlatProblem
+from jaxtraj.core.method import LocalMethod
+from jaxtraj.linalg.operators import probes
+from jaxtraj.local.interior_flow.models import QuadraticModel
 from jaxtraj.nonsmooth import surrogate
 from jaxtraj.nonsmooth.smoothing import Rounded
 from jaxtraj.nonsmooth.surrogate import Expansion, Gauge
-from jaxtraj.verdict.optimality import probes, rounding
+from jaxtraj.verdict.optimality import rounding
 
 _MOST_HALVINGS = 24
 
@@ -25,23 +28,23 @@ _MOST_HALVINGS = 24
 class Smoothing(NamedTuple):
     """One lane's smoothing. The lists have an entry for each site, in which NaN asks for a new value."""
 
-    level: Array  # The width ε of each kink, as a share of its scale.
+    level: Array  # The width ε of each kink, as a fraction of its scale.
     gauges: list[Gauge]
     weights: list[Array]
 
 
-class Reading(NamedTuple):
+class KinkMeasures(NamedTuple):
     """One lane's kinks at its point."""
 
     gauges: list[Gauge]
     weights: list[Array]
     newton: list[Expansion]  # With the curvature for the step.
     broad: list[Expansion]  # With each near kink spread over its scale, to size the objective and the test.
-    concave: list[Array]  # The near kinks whose worth is negative.
-    merit: Array  # The smoothed Lagrangian ...
-    slope: Array  # ... its own gradient ...
-    shift: Array  # ... how far that is from the gradient with the weights ...
-    noise: Array  # ... and its rounding.
+    concave: list[Array]  # The near kinks with which the Lagrangian falls, as for `-abs(x)`.
+    merit: Array  # The smoothed Lagrangian.
+    slope: Array  # Its gradient.
+    shift: Array  # That, less the gradient with the weights for slopes.
+    noise: Array  # The rounding error of the merit.
     centred: Array  # The weights are about those of the smoothed problem.
     closed: Array  # The weights give a generalized gradient of the user's problem, to the tolerance.
 
@@ -56,8 +59,8 @@ class _Site(NamedTuple):
     near: Array
 
 
-def read(problem: FlatProblem, x: Array, y: Array, smoothing: Smoothing) -> Reading:
-    """Smooth the kinks at `x`, and find how much each is worth in the Lagrangian."""
+def measure(problem: FlatProblem, x: Array, y: Array, smoothing: Smoothing) -> KinkMeasures:
+    """Smooth the kinks at `x`, and find the Lagrangian's derivative by the value of each."""
     gauges = [
         new._replace(scale=jnp.where(jnp.isnan(old.scale), new.scale, old.scale))
         for old, new in zip(smoothing.gauges, surrogate.gauges(problem, x))
@@ -68,18 +71,23 @@ def read(problem: FlatProblem, x: Array, y: Array, smoothing: Smoothing) -> Read
         weights = jnp.where(jnp.isnan(kept) | _by_root(old.side != gauge.side), kinks.slopes, kept)
         sites.append(_Site(kinks, gauge, weights, *kinks.snapped(weights, smoothing.level / 10)))
 
-    def pulled(weights: list[Array]) -> tuple[Array, list[Array]]:
+    def gradients_with(weights: list[Array]) -> tuple[Array, list[Array]]:
         plain = [Expansion(site.kinks, site.gauge.side, each) for site, each in zip(sites, weights)]
         return jax.grad(
-            lambda x, lifts: surrogate.lagrangian(surrogate.expanded(problem, x, plain, lifts)[0], y), (0, 1)
+            lambda x, offsets: surrogate.lagrangian(surrogate.expanded(problem, x, plain, offsets)[0], y),
+            (0, 1),
         )(x, [jnp.zeros_like(kinks.excess) for kinks in found])
 
-    gradients, worths = jax.vmap(pulled)([site.snapped for site in sites])
+    gradients, sensitivities = jax.vmap(gradients_with)([site.snapped for site in sites])
     with_weights, slope = jnp.where(problem.lower < problem.upper, gradients, 0)
-    concave = [(worth[0] < 0) & site.near.any((-2, -1)) for site, worth in zip(sites, worths)]
-    centred, closed, noise = _gaps(problem, x, values[1], sites, [worth[0] for worth in worths])
+    concave = [
+        (sensitivity[0] < 0) & site.near.any((-2, -1)) for site, sensitivity in zip(sites, sensitivities)
+    ]
+    centred, closed, noise = _gaps(
+        problem, x, values[1], sites, [sensitivity[0] for sensitivity in sensitivities]
+    )
     noise += rounding(x.dtype) * (abs(values[0]) + jnp.sum(abs(y * values[1])) + jnp.sum(abs(slope * x)))
-    return Reading(
+    return KinkMeasures(
         gauges, [site.weights for site in sites], list(map(_newton, sites, concave)),
         list(map(_broad, sites, concave)), concave, surrogate.lagrangian(values, y), slope,
         slope - with_weights, noise, centred, closed,
@@ -100,17 +108,17 @@ def _broad(site: _Site, concave: Array) -> Expansion:
 
 
 def _gaps(
-    problem: FlatProblem, x: Array, smoothed_rows: Array, sites: list[_Site], worths: list[Array]
+    problem: FlatProblem, x: Array, smoothed_rows: Array, sites: list[_Site], sensitivities: list[Array]
 ) -> tuple[Array, Array, Array]:
-    """`Reading`'s `centred` and `closed`, and the rounding of the kinks' values."""
+    """`KinkMeasures`'s `centred` and `closed`, and the rounding of the kinks' values."""
     tolerances, totals, tight = problem.tolerances, jnp.zeros(3, x.dtype), True
     largest = jnp.zeros((), x.dtype)  # How much one kink changes the Lagrangian over its scale.
-    for (kinks, gauge, _, snapped, _), worth in zip(sites, worths):
+    for (kinks, gauge, _, snapped, _), sensitivity in zip(sites, sensitivities):
         noise = rounding(x.dtype) * gauge.scale
         gap = jnp.where(gauge.side == 0, 0, jnp.maximum(kinks.gap(snapped[0]) - noise, 0))
         terms = jnp.stack([gap, kinks.gap(kinks.offsets / kinks.roots), noise])
-        totals += (abs(worth) * terms).reshape(3, -1).sum(1)
-        largest = jnp.maximum(largest, jnp.max(abs(worth) * gauge.scale, initial=0))
+        totals += (abs(sensitivity) * terms).reshape(3, -1).sum(1)
+        largest = jnp.maximum(largest, jnp.max(abs(sensitivity) * gauge.scale, initial=0))
         tight &= jnp.all(gap <= tolerances.optimality * gauge.scale)
     fun, rows = problem.values(x)
     tight &= jnp.all(problem.excess(rows) - problem.excess(smoothed_rows) <= tolerances.feasibility / 4)
@@ -123,82 +131,86 @@ def _gaps(
 
 
 class SmoothedModel:
-    """A `Model` with the dual weights for slopes, so that the method tests the generalized gradient."""
+    """A `QuadraticModel` with the dual weights for slopes, so that the method tests the generalized gradient."""
 
     def __init__(
-        self, batch: Batch, build: Callable[..., Any], x: Array, y: Array, smoothing: Smoothing
+        self, batch: Batch, build: Callable[[Batch], QuadraticModel], x: Array, y: Array, smoothing: Smoothing
     ) -> None:
         self._batch, self._x, self._y, self._level = batch, x, y, smoothing.level
-        self.reading: Reading = batch.map(lambda _, *lane: read(*lane), x, y, smoothing)
-        self.unsettled = batch.xp.where(self.reading.closed, 0, smoothing.level)
-        self._inner = build(_Expanded(batch, self.reading.newton))
-        self.gradient = self._inner.gradient + 0 * self.reading.shift  # If either is NaN, there is no step.
+        self.measures: KinkMeasures = batch.map(lambda _, *lane: measure(*lane), x, y, smoothing)
+        self.smoothing_error = batch.xp.where(self.measures.closed, 0, smoothing.level)
+        self._inner = build(_Expanded(batch, self.measures.newton))
+        self.gradient = self._inner.gradient + 0 * self.measures.shift  # If either is NaN, there is no step.
 
-    def __getattr__(self, name: str) -> Any:
+    def __getattr__(self, name: str) -> object:
         return getattr(self._inner, name)
 
     def values(self, x: Array) -> tuple[Array, Array]:
         """The smoothed objective and rows at another point."""
         return self._batch.map(
-            lambda _, *lane: surrogate.smoothed(*lane)[0], x, self.reading.gauges, self._level
+            lambda _, *lane: surrogate.smoothed(*lane)[0], x, self.measures.gauges, self._level
         )
 
-    def own_curvature(self) -> Any:
+    def own_curvature(self) -> float:
         return 0.0  # That of a smoothed kink shows only its width.
 
-    def curvature(self, lengths: Array) -> Array:
-        def probed(_: Any, problem: FlatProblem, x: Array, y: Array, broad: Any, lengths: Array) -> Array:
+    def abs_hvp(self, lengths: Array) -> Array:
+        def probed(
+            _: LocalMethod, problem: FlatProblem, x: Array, y: Array, broad: list[Expansion], lengths: Array
+        ) -> Array:
             slope = jax.grad(lambda x: surrogate.lagrangian(surrogate.expanded(problem, x, broad)[0], y))
             changes = jax.vmap(jax.linearize(slope, x)[1])(probes(len(x), x.dtype, 2) * lengths)
             # A fixed variable's infinite slope, times its step of zero, leaves NaN in the others.
             return jnp.where((lengths > 0) & ~jnp.isnan(changes), abs(changes), 0).max(0)
 
-        return self._batch.map(probed, self._x, self._y, self.reading.broad, lengths)
+        return self._batch.map(probed, self._x, self._y, self.measures.broad, lengths)
 
-    def newton(self, weights: Array, diagonal: Array, force: Array, rows: Array) -> tuple[Array, Array]:
-        force = force - self.reading.shift
-        self._target = force - self._inner.pull(weights * rows)
-        return self._inner.newton(weights, diagonal, force, rows)
+    def newton(self, weights: Array, diagonal: Array, right_side: Array, rows: Array) -> tuple[Array, Array]:
+        right_side = right_side - self.measures.shift
+        self._target = right_side - self._inner.vjp(weights * rows)
+        return self._inner.newton(weights, diagonal, right_side, rows)
 
-    def longest(self, step: Array) -> Array:
+    def max_step_size(self, step: Array) -> Array:
         """Halve the step until the kinks that it crosses take back less than it gains."""
         self._step = step
-        lane = (self._x, self._y, self.reading, self._level, step, (step * self._target).sum(0))
-        share, self.trials = self._batch.map(lambda _, *lane: _backtrack(*lane), *lane)
-        return share
+        lane = (self._x, self._y, self.measures, self._level, step, (step * self._target).sum(0))
+        step_size, self.trials = self._batch.map(lambda _, *lane: _backtrack(*lane), *lane)
+        return step_size
 
-    def searched(self, step: Array) -> None:
-        self._step, self.trials = step, 1  # What `longest` left belongs to a loop that has ended.
+    def note_direction(self, step: Array) -> None:
+        self._step, self.trials = step, 1  # What `max_step_size` left belongs to a loop that has ended.
 
     def stepped_weights(self) -> list[Array]:
         """The weights after the whole of the last step, however much of it the point took."""
 
-        def stepped(_: Any, problem: FlatProblem, x: Array, reading: Reading, step: Array) -> list[Array]:
-            changes = jax.jvp(lambda x: surrogate.expanded(problem, x, reading.newton)[1], (x,), (step,))[1]
+        def stepped(
+            _: LocalMethod, problem: FlatProblem, x: Array, measures: KinkMeasures, step: Array
+        ) -> list[Array]:
+            changes = jax.jvp(lambda x: surrogate.expanded(problem, x, measures.newton)[1], (x,), (step,))[1]
             return [
                 jnp.where(_by_root(concave), jnp.nan, expansion.kinks.stepped(weights, change))
                 for expansion, weights, change, concave in zip(
-                    reading.newton, reading.weights, changes, reading.concave
+                    measures.newton, measures.weights, changes, measures.concave
                 )
             ]
 
         step = self._batch.xp.nan_to_num(self._step.astype(self._x.dtype))
-        return self._batch.map(stepped, self._x, self.reading, step)
+        return self._batch.map(stepped, self._x, self.measures, step)
 
 
 def _backtrack(
-    problem: FlatProblem, x: Array, y: Array, reading: Reading, level: Array, step: Array, gain: Array
+    problem: FlatProblem, x: Array, y: Array, measures: KinkMeasures, level: Array, step: Array, gain: Array
 ) -> tuple[Array, Array]:
     def halve(state: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
-        share = state[0] / 2
-        trial = problem.clip(x + share * step)
-        merit = surrogate.lagrangian(surrogate.smoothed(problem, trial, reading.gauges, level)[0], y)
-        bend = merit - reading.merit - jnp.sum(reading.slope * (trial - x))
-        return share, bend <= 0.9 * share * gain + reading.noise, state[2] + 1
+        step_size = state[0] / 2
+        trial = problem.clip(x + step_size * step)
+        merit = surrogate.lagrangian(surrogate.smoothed(problem, trial, measures.gauges, level)[0], y)
+        bend = merit - measures.merit - jnp.sum(measures.slope * (trial - x))
+        return step_size, bend <= 0.9 * step_size * gain + measures.noise, state[2] + 1
 
     start = (jnp.full((), 2, x.dtype), ~(gain > 0), jnp.zeros((), jnp.int32))
-    share, _, trials = lax.while_loop(lambda state: ~state[1] & (state[2] < _MOST_HALVINGS), halve, start)
-    return jnp.minimum(share, 1), trials
+    step_size, _, trials = lax.while_loop(lambda state: ~state[1] & (state[2] < _MOST_HALVINGS), halve, start)
+    return jnp.minimum(step_size, 1), trials
 
 
 class _Expanded(Batch):
@@ -208,13 +220,17 @@ class _Expanded(Batch):
         self._batch, self._expansions = batch, expansions
         self.method, self.problem, self.xp = batch.method, batch.problem, batch.xp
 
-    def map(self, function: Callable[..., Any], *lanes: Any) -> Any:
+    def map(self, function: Callable[..., PyTree], *lanes: PyTree) -> PyTree:
         return self._batch.map(Partial(_on_expansion, known_again(function)), self._expansions, *lanes)
 
 
 def _on_expansion(
-    function: Any, method: Any, problem: FlatProblem, expansions: list[Expansion], *lane: Any
-) -> Any:
+    function: Callable[..., PyTree],
+    method: LocalMethod,
+    problem: FlatProblem,
+    expansions: list[Expansion],
+    *lane: PyTree,
+) -> PyTree:
     return function(method, surrogate.as_problem(problem, expansions), *lane)
 
 

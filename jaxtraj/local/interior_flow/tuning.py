@@ -1,79 +1,113 @@
 """The fitted numbers of `InteriorFlow`, and what each trades.
 
-They were fitted together, for the fewest steps a hit on public test models. They decide how a point is
-reached, not whether it passes.
+They were fitted together, for the fewest steps to the best known value on public test models. They decide how
+a point is reached, not whether it passes. The symbols are those of `state.py`.
 """
 
-# A start.
-NUDGE = 1e-4  # Aside, of its size: more leaves a saddle sooner, and spoils a good start.
-MOST_NUDGE = 100  # Times μ, so that a warm start is hardly moved.
-MARGIN = 0.4  # Inside its bounds, of μ times a length: more centres it, and forgets where it was.
-FIRST_DAMPING, FIRST_CONVEXITY = 0.6, 4  # More keeps the first steps in the start's basin, but short.
-FIRST_PULL = 3  # A row's multiplier, of its central value: more seeks feasibility before the objective.
-WARM_BARRIER, WARM_DAMPING = 0.01, 1e-6  # μ, of `tol`, and ρ at a warm start: more suits a larger change.
-WARM_PATIENCE = 5  # Steps without progress, after which a warm lane starts again, cold.
-MOST_RESTARTS = 24  # Moves in search of a finite value, each of which costs a step.
+# The first point.
+NUDGE = (
+    1e-4  # A start moves by this fraction of its size. More leaves a saddle sooner, and spoils a good one.
+)
+MOST_NUDGE = 100  # The nudge is at most this times μ, so that a warm start hardly moves.
+MARGIN = 0.4  # A start moves inside its bounds by this times μ, in lengths. More forgets where it was.
+FIRST_PRIMAL_REG, FIRST_CONVEXIFICATION = (
+    0.6,
+    4,
+)  # More keeps the first steps in the start's basin, but short.
+FIRST_MULTIPLIER = 3  # Times μ/s, for an inequality. More seeks feasibility before a low objective.
+WARM_BARRIER, WARM_PRIMAL_REG = (
+    0.01,
+    1e-6,
+)  # μ (times `tol`) and ρ at a warm start. More suits a large change.
+WARM_PATIENCE = 5  # Steps without progress, after which a warm start begins again as a cold one.
+MOST_RESTARTS = 24  # Moves in search of a point where the functions are finite. Each costs a step.
 
-# Sizes. A size that follows its measurement closely is apt, but changes the merit from step to step.
-BOX_REACH, OPEN_REACH = 50, 2  # Lengths over which a slope counts: more makes for longer steps.
-BOUND_REACH = 400  # Distances to a bound over which it counts: more lets the slope of √x set the size.
-CURVATURE_SHARE = 0.01  # In the objective's size: more damps a start on a ridge, and slows the rest.
-SIZE_FALL, SIZE_RISE, ROW_FALL, ROW_RISE = 2, 80, 10, 1.5  # The drifts after which a size is measured anew.
-SETTLED = 0.01  # A variable has settled if its own Newton step is this share of it: more takes 0 for a scale.
+# Scaling. A size that follows its measurement closely is accurate, but changes the merit from step to step.
+BOX_REACH, OPEN_REACH = 50, 2  # A variable's scale in lengths, with and without bounds. More lengthens steps.
+BOUND_REACH = 400  # It is at most so many distances to a bound. More lets the slope of √x set the sizes.
+CURVATURE_WEIGHT = 0.01  # In the objective's size. More damps a start on a ridge, and slows the rest.
+SIZE_FALL, SIZE_RISE = 2, 80  # The objective's size is measured anew once it is off by these factors, ...
+ROW_FALL, ROW_RISE = 10, 1.5  # ... and a row's by these.
+SETTLED = 0.01  # A variable has settled if its own Newton step is below this fraction of it.
 STIFFEST = 1e3  # Its unit is then at most so many times the distance over which the value doubles.
-LEAST_ROW_SIZE = 0.4  # To which a row shrinks: less makes one whose gradient vanishes too firm.
-LARGE_MULTIPLIER, OFF_CENTRE = 0.2, 4  # Weights in the error: of the multipliers' size, and of centring.
+LEAST_ROW_SIZE = 0.4  # With less, a row whose gradient vanishes gets too little regularization.
+LARGE_MULTIPLIER = 0.2  # The dual error is divided by this times the largest multiplier, if that is over 1.
+OFF_CENTRE = 4  # The weight of complementarity in the error.
 
 # The barrier μ.
-SOLVED_WITHIN, BARRIER_FALL = 10, 0.05  # It falls, at an error of so many μ: faster risks a jam at a bound.
-LAST_BARRIER = 0.01  # Of the gap that the test allows: less passes sooner, and conditions worse.
-SLIDE, SLIDE_RISE = 100, 3  # Within so many `tol`, an error that grows so much is a slide along a valley.
-SLIDE_FALL, SLIDE_FLOOR = 0.01, 1e-4  # μ then falls by this, to this share of its last: less slides less.
-MOST_KEPT = 0.04  # Of a distance or a multiplier, by a step: more is safer and slower.
+SOLVED_WITHIN = 10  # μ falls once the error is below so many μ, ...
+BARRIER_FALL = 0.05  # ... by this factor. A faster fall risks a jam at a bound.
+LAST_BARRIER = (
+    0.01  # Its floor, beside the gap that the test allows. Less passes sooner, and conditions worse.
+)
+SLIDE, SLIDE_RISE = 100, 3  # An error that grows 3 times from within 100 `tol` shows a slide along a valley.
+SLIDE_FALL, SLIDE_FLOOR = 0.01, 1e-4  # μ then falls by the first factor, down to the second times its floor.
+BOUNDARY_MARGIN = 0.04  # The largest 1 − τ of the fraction-to-the-boundary rule. More is safer and slower.
 
-# The softness δ. Softer rows let a lane cut corners, and leave more of the violation after each step.
-SOFTEST, SOFTNESS_BY_ERROR, SOFTNESS_BY_BARRIER = 0.01, 2, 10
+# The dual regularization δ. More lets a step cut the corners of the rows, and leaves more of the violation.
+MOST_DUAL_REG, DUAL_REG_BY_ERROR, DUAL_REG_BY_BARRIER = 0.01, 2, 10  # δ = min(0.01, 2 error, 10 μ).
+# Its usual floor, and the least that its factor can bring it to, by how accurate the linear solver is.
 USUAL_AND_LEAST = {"single": (1e-4, 1e-6), "exact": (1e-9, 1e-13), "iterative": (1e-6, 1e-8)}
-OUTWEIGHS, SLOW_FALL = 0.002, 0.4  # A violation this large beside the dual error, that keeps this share, ...
-FIRMER, SOFTER, SOFTER_IF_REFUSED = 0.625, 1.3, 6  # ... firms the rows. Any other step softens them.
-DEGENERATE_IDLE, DEGENERATE_FIRMNESS = 3, 1e-3  # Signs of no multiplier: sooner spares steps, and accuracy.
+OUTWEIGHS = 0.002  # A violation matters if it is above this times the dual error, ...
+SLOW_FALL = 0.4  # ... and falls slowly if a long step leaves this fraction of it.
+DUAL_REG_FALL, DUAL_REG_RISE = 0.625, 1.3  # δ's factor after such a step, and after any other long one.
+DUAL_REG_IF_REFUSED = 6  # Its rise after a step that is refused.
+# So many steps without progress, or so small a factor on δ, suggest that no multipliers exist.
+DEGENERATE_IDLE, DEGENERATE_DUAL_REG = 3, 1e-3
 
 # The step. Bolder values save steps while the model holds, and cost refusals where it does not.
-LONG_STEP, SHORT_STEP = 0.5, 0.1  # Shares of Newton's step that count as such.
-SLACK_CAUTION, SLACK_KEPT = 0.7, 0.4  # How far a slack's linear change shortens the step, and holds it up.
-LONGEST_OVERSHOOT, OVERSHOOT_RISE = 25.0, 1.25  # Times past a bound that a step is cut off, not shortened.
-EASING, EASING_IF_SHORT, LEAST_DAMPING = 20, 1.5, 2e-4  # ρ's fall if accepted, and its floor if not.
-DAMPING_IF_REFUSED, DAMPING_IF_INDEFINITE = 2, 5  # Its rises.
-CONVEXITY_FALL, CONVEXITY_RISE, LEAST_CONVEXITY = 2.3, 25, 0.05  # θ's fall, and its rise and floor.
-ENOUGH_CONVEXITY, DOUBTED_CONVEXITY = 1.1, 27  # θ needs a little over 1, unless the concavity is estimated.
-LENGTHENING, SHORTENING = 4, 0.6  # Of the longest share, after a step that is accepted or refused.
-STEEP = 30  # Times the least variation, past which the barrier pays for no large rise. Less refuses more.
-LEAST_KEPT_PROMISE = 0.1  # Of a large fall: less lets a lane hop to and fro over a well.
-FORGIVEN_PENALTIES, FORGIVEN_BARRIERS, FORGIVING_STEPS = 3, 4000, 15  # More follows curved rows, or cycles.
+LONG_STEP, SHORT_STEP = 0.5, 0.1  # The step sizes that count as such.
+SLACK_CAUTION = 0.7  # The weight of the slacks in the fraction-to-the-boundary rule.
+SLACK_KEPT = 0.4  # A new slack is at least this fraction of its linear prediction.
+MOST_OVERSHOOT, OVERSHOOT_RISE = 25.0, 1.25  # See `StepControl.overshoot`, and its rise after each step.
+PRIMAL_REG_FALL, PRIMAL_REG_FALL_IF_SHORT = 20, 1.5  # ρ is divided by these after a step that is accepted.
+PRIMAL_REG_IF_REFUSED, PRIMAL_REG_IF_INDEFINITE = 2, 5  # Otherwise it is multiplied by these, ...
+LEAST_PRIMAL_REG = 2e-4  # ... and is at least this times the error.
+CONVEXIFICATION_FALL, CONVEXIFICATION_RISE, LEAST_CONVEXIFICATION = 2.3, 25, 0.05  # The same for θ.
+ENOUGH_CONVEXIFICATION = 1.1  # A little over 1 makes the Hessian convex, if its concavity is known.
+DOUBTED_CONVEXIFICATION = 27  # If θ is asked to rise to this, the concavity was underestimated, and it may.
+LENGTHENING, SHORTENING = 4, 0.6  # Factors on the step size's limit, after a step is accepted or refused.
+STEEP = 30  # Past so many times the least variation seen, no fall of the barrier excuses a rise of the value.
+LEAST_KEPT_PROMISE = 0.1  # Of a large predicted fall. With less, a run may jump to and fro over a well.
+# A rise of the merit is forgiven up to 3 times the change in the penalty, and 4,000 μ, for 15 steps without
+# progress. More follows curved rows better, and can cycle.
+FORGIVEN_PENALTIES, FORGIVEN_BARRIERS, FORGIVING_STEPS = 3, 4000, 15
 
-# Giving up. More patience saves slow lanes, and spends steps on lost ones.
-ERROR_FALL, VALUE_FALL, NEARLY_FEASIBLE = 0.7, 1e-3, 1e-3  # What counts as progress.
-PATIENCE, MOST_EXTRA_PATIENCE = 40, 100  # Steps without it, and one more for every two variables.
-THROWN_BACK_IDLE = 8  # Steps without it, after which μ falls as the objective's size rises.
-RELATIVE_FALL = (
-    1e-4  # So does this share of the value: less follows a narrow valley, or a plateau, for longer.
-)
-MOST_LINGERING = 30  # Tiny steps past the test while the value still falls, which a flat minimum uses up.
-MOST_DAMPING = 1e14  # Past this no step moves.
+# Giving up. More patience saves slow runs, and spends steps on lost ones.
+ERROR_FALL = 0.7  # Progress is a fall of the error by this factor, ...
+VALUE_FALL, NEARLY_FEASIBLE = (
+    1e-3,
+    1e-3,
+)  # ... or of the value by 1e-3 of its size, while nearly feasible, ...
+RELATIVE_FALL = 1e-4  # ... or by this fraction of itself. Less follows a narrow valley for longer.
+PATIENCE, MOST_EXTRA_PATIENCE = 40, 100  # Steps without progress, and one more for every two variables.
+THROWN_BACK_IDLE = 8  # After so many, μ falls whenever the objective's size rises.
+MOST_EXTRA_STEPS = 30  # Tiny steps past the test while the value still falls. A flat minimum uses them up.
+MOST_PRIMAL_REG = 1e14  # Past this no step moves.
 HUGE_MULTIPLIER, LASTING_VIOLATION = 1e8, 1e-4  # Together, the sign of rows that cannot be met.
 
-# The search along a direction, on sparse problems. Fitted on the COPS models and on collocation.
-SEARCH_FIRST_BARRIER = 200  # Times the flow's μ, if there are rows: less jams a path, and more costs steps.
-SEARCH_BARRIER_FALL, SEARCH_MOST_KEPT = 0.2, 0.01  # As for the flow.
-SEARCH_HUGE = 1e4  # Times the flow's huge multiplier, since a large barrier and a long chain both raise it.
-SEARCH_FIRST_DAMPING, SEARCH_LEAST_DAMPING = 1e-5, 1e-12  # Less than the least spoils the factorisation.
-SEARCH_DAMPING_RISE, SEARCH_EASING = 8, 5  # ρ's rise until the model is convex, and its fall after a step ...
-CUT_SHORT, DAMPING_IF_CUT = 0.3, 3  # ... unless the search left only this share of it.
-FEW_ROWS, SEARCH_CONVEXITY_RISE = 0.1, 5  # With so few rows a variable, θ rises before ρ does.
-FIRM = 1e-13  # δ. More slows the rows of a long chain, and less drowns the Hessian in rounding.
-JAMMED, SOFTER_IF_JAMMED, FIRMER_IF_FREE = 1e-2, 30, 10  # A step so short says that the rows ask too much.
-FIRST_FUNNEL, LEAST_FIRST_FUNNEL = 10, 1e-2  # Times the first violation, taken as at least so much a row.
-FUNNEL_KEPT = 0.9  # As it narrows: less holds a lane to the rows before it has found its basin.
-NARROW = 0.01  # Within this share of the funnel a step may be for the objective's sake, ...
-DESCENDS, ENOUGH_DESCENT = 2, 1e-4  # ... if it promises so many times what the rows cost. Armijo's share.
+# The line search, on sparse problems. Fitted on the COPS models and on collocation.
+SEARCH_FIRST_BARRIER = 200  # Times the usual μ, if there are rows. Less jams a path, and more costs steps.
+SEARCH_BARRIER_FALL, SEARCH_BOUNDARY_MARGIN = 0.2, 0.01  # As above.
+SEARCH_HUGE = 1e4  # Times `HUGE_MULTIPLIER`, since a large barrier and a long chain both raise multipliers.
+SEARCH_FIRST_PRIMAL_REG, SEARCH_LEAST_PRIMAL_REG = (
+    1e-5,
+    1e-12,
+)  # Less than the least spoils the factorisation.
+SEARCH_PRIMAL_REG_RISE, SEARCH_PRIMAL_REG_FALL = (
+    8,
+    5,
+)  # ρ rises until the inertia is right, and then falls, ...
+CUT_SHORT, PRIMAL_REG_IF_CUT = 0.3, 3  # ... unless the search left under 0.3 of the step. Then it triples.
+FEW_ROWS, SEARCH_CONVEXIFICATION_RISE = 0.1, 5  # With so few rows for each variable, θ rises before ρ does.
+SEARCH_DUAL_REG = 1e-13  # More slows the rows of a long chain, and less drowns the Hessian in rounding.
+JAMMED = 1e-2  # If the bounds allow only this step size, the linearised rows ask too much.
+DUAL_REG_IF_JAMMED, DUAL_REG_FALL_IF_FREE = 30, 10  # δ is then multiplied by the first, and else divided.
+FIRST_FUNNEL, LEAST_FIRST_FUNNEL = 10, 1e-2  # Times the first violation, taken as at least 0.01 for each row.
+FUNNEL_KEPT = 0.9  # As it narrows. Less holds a run to the rows before it has found its basin.
+NARROW = (
+    0.01  # Within this fraction of the funnel, a step may aim at the objective and not the violation, ...
+)
+DESCENDS = 2  # ... if it predicts a fall of so many times what meeting the rows may cost.
+ARMIJO = 1e-4  # The fraction of the predicted fall that a step must bring.
 MOST_CORRECTIONS, MOST_HALVINGS = 2, 12  # Of one step. Each costs values, and a correction a factorisation.

@@ -7,7 +7,6 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxtraj.backend.compiling import compiled
-from jaxtraj.backend.kernels import once
 from jaxtraj.base.trees import Array, choose
 from jaxtraj.core.flat import FlatProblem
 from jaxtraj.core.method import LocalMethod
@@ -75,11 +74,11 @@ class QuasiNewton(LocalMethod):
 
     def step(self, problem: FlatProblem, state: State) -> State:
         """Try a point, and take it if it is lower."""
-        x = once(problem.clip(state.x + state.share * state.direction * self.lengths))
+        x = problem.clip(state.x + state.share * state.direction * self.lengths)
         (value, pulls), slope = jax.value_and_grad(_merit, 1, has_aux=True)(
             problem, x, state.multipliers, state.stiffness
         )
-        value, slope = once(value, slope * self.lengths)
+        value, slope = value, slope * self.lengths
         step, change = (x - state.x) / self.lengths, slope - state.slope
         curvature, change_squared = jnp.sum(step * change), jnp.sum(change**2)
         falls = (value < state.merit) & jnp.isfinite(value + change_squared)
@@ -148,8 +147,8 @@ def _times_inverse(pairs: Any, softness: Array, slope: Array) -> Array:
     shares = []
     for step, change, inverse in pairs:
         shares.append(inverse * jnp.sum(step * slope))
-        slope = once(slope - shares[-1] * change)
+        slope = slope - shares[-1] * change
     slope = softness * slope
     for (step, change, inverse), share in zip(pairs[::-1], shares[::-1]):
-        slope = once(slope + (share - inverse * jnp.sum(change * slope)) * step)
+        slope = slope + (share - inverse * jnp.sum(change * slope)) * step
     return slope

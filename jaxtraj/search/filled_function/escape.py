@@ -52,7 +52,7 @@ class EscapeState(NamedTuple):
         return self.inner.x
 
 
-class Escape(LocalMethod):
+class Escape(LocalMethod[EscapeState]):
     """Runs `local` until it meets a negative value, reaches a bound, or rests."""
 
     local: LocalMethod

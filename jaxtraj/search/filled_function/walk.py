@@ -28,7 +28,7 @@ class WalkState(NamedTuple):
     evaluations: Array
 
 
-class Walk(LocalMethod):
+class Walk(LocalMethod[WalkState]):
     """A compass search that sets out away from the origin, and keeps its direction while the value falls.
 
     A pattern search gathers speed and leaves its line at once, since any move away from the peak lowers the

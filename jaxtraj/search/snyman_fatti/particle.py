@@ -57,7 +57,7 @@ class ParticleState(NamedTuple):
         return self.here.x
 
 
-class Particle(LocalMethod):
+class Particle(LocalMethod[ParticleState]):
     """Rolls without friction, and starts again with less energy, until it settles. See `SnymanFatti`."""
 
     climb: float | Array = 0.95

@@ -13,7 +13,7 @@ class _UnrefinedState(NamedTuple):
     x: Array
 
 
-class Unrefined(LocalMethod):
+class Unrefined(LocalMethod[_UnrefinedState]):
     """Leaves a point where it is, and says whether it passes the optimality test."""
 
     def init(self, problem: FlatProblem, x: Array) -> _UnrefinedState:

@@ -1,4 +1,4 @@
-"""Eliminating the variables that have few neighbours, so that the dense factorisation has fewer left.
+"""Pre-elimination of the variables that have few neighbours, so that the dense factorisation is smaller.
 
 Variables that share no entry are eliminated together, in a round of a few array operations across the lanes.
 This is Cholesky's method in another order, so a lane that is not positive definite still gets NaN.
@@ -9,7 +9,7 @@ from collections.abc import Callable, Iterable
 import jax.numpy as jnp
 import numpy as np
 
-from jaxtraj.backend.kernels import once
+from jaxtraj.backend.vectors import padded, take
 from jaxtraj.base.trees import Array
 from jaxtraj.expressions import emit
 
@@ -20,7 +20,7 @@ Round = dict[int, list[int]]
 
 _FEWEST = 50  # Variables. With fewer, the rounds take longer to compile than they save.
 _SMALL_CORE, _MOST_ROUNDS = 20, 6
-_LEAST_SHARE = 0.1  # Of the variables, that a round must take.
+_LEAST_FRACTION = 0.1  # Of the variables, that a round must take.
 _MOST_NEIGHBOURS = 0.4  # Of the variables, that a pivot may have. Past this it is quicker in the dense part.
 
 
@@ -36,7 +36,7 @@ def rounds_for(entries: Iterable[tuple[int, int]], size: int) -> list[Round]:
         for variable, others in sorted(neighbours.items(), key=lambda item: len(item[1])):
             if variable not in beside and len(others) <= _MOST_NEIGHBOURS * len(neighbours):
                 pivots[variable], beside = sorted(others), beside | others
-        if not _LEAST_SHARE * len(neighbours) <= len(pivots) < len(neighbours):
+        if not _LEAST_FRACTION * len(neighbours) <= len(pivots) < len(neighbours):
             break
         for pivot, others in pivots.items():
             del neighbours[pivot]
@@ -56,8 +56,8 @@ def solve(
         for (i, j), place in places.items():
             if j < size:
                 square[rows[i], rows[j]] = square[rows[j], rows[i]] = place
-        target = emit.take(table, np.array([places[variable, size] for variable in rows]))
-        return dense(emit.take(emit.padded(table, 0), square), target), rows
+        target = take(table, np.array([places[variable, size] for variable in rows]))
+        return dense(take(padded(table, 0), square), target), rows
 
     def place_of(i: int, j: int) -> int:
         return places[min(i, j), max(i, j)]
@@ -65,9 +65,9 @@ def solve(
     pivots = rounds[0]
     links = [(pivot, other) for pivot, others in pivots.items() for other in (*others, size)]
     link = {pair: row for row, pair in enumerate(links)}
-    diagonal = emit.take(table, np.array([places[pivot, pivot] for pivot, _ in links]))
-    shares = emit.take(table, np.array([place_of(*pair) for pair in links]))
-    shares = once(shares / jnp.where(diagonal > 0, diagonal, np.nan))
+    diagonal = take(table, np.array([places[pivot, pivot] for pivot, _ in links]))
+    ratios = take(table, np.array([place_of(*pair) for pair in links]))
+    ratios = ratios / jnp.where(diagonal > 0, diagonal, np.nan)
     sums: dict[tuple[int, int], list[emit.Term]] = {
         pair: [(1.0, ([], [place]))] for pair, place in places.items() if pivots.keys().isdisjoint(pair)
     }
@@ -75,12 +75,12 @@ def solve(
         for position, i in enumerate(others):
             for j in (*others[position:], size):
                 sums.setdefault((i, j), []).append((-1.0, ([link[pivot, i]], [place_of(pivot, j)])))
-    rest, order = emit.sum_products(list(sums.values()), [shares, table])
-    known, rows = solve(rounds[1:], once(rest), dict(zip(sums, order.tolist())), size, dense)
+    rest, order = emit.sum_products(list(sums.values()), [ratios, table])
+    known, rows = solve(rounds[1:], rest, dict(zip(sums, order.tolist())), size, dense)
 
     back: list[list[emit.Term]] = [
         [(1.0, ([link[pivot, size]], [])), *((-1.0, ([link[pivot, i]], [rows[i]])) for i in others)]
         for pivot, others in pivots.items()
     ]
-    found, order = emit.sum_products(back, [shares, known])
-    return once(jnp.concatenate([known, found])), rows | dict(zip(pivots, (len(known) + order).tolist()))
+    found, order = emit.sum_products(back, [ratios, known])
+    return jnp.concatenate([known, found]), rows | dict(zip(pivots, (len(known) + order).tolist()))

@@ -4,8 +4,7 @@ The matrix is singular where rows are dependent or the minimum is not isolated. 
 the directions of which it says nothing. Held variables and inactive rows are zero rows and columns.
 """
 
-from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -14,17 +13,18 @@ from jax import lax
 from jax.scipy.sparse.linalg import cg
 
 from jaxtraj.base.trees import Array
-from jaxtraj.verdict import optimality
+from jaxtraj.linalg.operators import Operator, reciprocal, row_sizes
 
-Operator = Callable[[Array], Array]
+_Refinement = tuple[
+    Array, Array, Array, int
+]  # The solution, its residual, the norm of the one before, a count.
 
 _MOST_DENSE_VARIABLES = 1000
 _MOST_DENSE_ENTRIES = 2**25
 _MOST_REFINEMENTS = 30
-_PROBES = 5
 
 
-class Solved(NamedTuple):
+class KKTSolution(NamedTuple):
     """The best `step` that a solver found, and what it could not solve for."""
 
     step: Array
@@ -34,7 +34,7 @@ class Solved(NamedTuple):
     """The size of each unknown, in units where the matrix has entries of about 1."""
 
     @classmethod
-    def of(cls, step: Array, left: Array, target: Array, scale: Array) -> "Solved":
+    def of(cls, step: Array, left: Array, target: Array, scale: Array) -> "KKTSolution":
         """From a scaled system's step and target, and the part of that target which is `left`."""
         is_solved = jnp.linalg.norm(left) <= accuracy(left.dtype) * jnp.linalg.norm(target)
         return cls(step * scale, jnp.where(is_solved, 0, left * scale), scale)
@@ -54,7 +54,7 @@ def is_dense(variables: int, rows: int) -> bool:
     return variables <= _MOST_DENSE_VARIABLES and variables * (variables + rows) <= _MOST_DENSE_ENTRIES
 
 
-def solve(times: Operator, target: Array, length: Array, work: int) -> Solved:
+def solve(times: Operator, target: Array, length: Array, work: int) -> KKTSolution:
     """Solve with the matrix that `times` applies, at a cost of about `work` numbers a product.
 
     `length` is the natural length of each variable.
@@ -65,7 +65,7 @@ def solve(times: Operator, target: Array, length: Array, work: int) -> Solved:
         return _dense(times, target, length, work)
 
 
-def _dense(times: Operator, target: Array, length: Array, work: int) -> Solved:
+def _dense(times: Operator, target: Array, length: Array, work: int) -> KKTSolution:
     """The null-space method, which judges the rank of the rows apart from that of the curvature."""
     size, cutoff = len(length), float(jnp.finfo(length.dtype).eps) ** 0.75
     steps = jnp.eye(size, len(target), dtype=length.dtype) * length[:, None]
@@ -76,12 +76,14 @@ def _dense(times: Operator, target: Array, length: Array, work: int) -> Solved:
     along = jnp.eye(size, dtype=length.dtype) - right @ jacobian  # Projects onto the rows' null space.
     curvatures, directions = jnp.linalg.eigh(along @ hessian @ along)
     directions, is_curved = along @ directions, jnp.abs(curvatures) > cutoff
-    force, gaps = jnp.split(target * scale, [size])
-    across = right @ gaps
-    parts = (force - hessian @ across) @ directions
+    top, bottom = jnp.split(target * scale, [size])
+    across = right @ bottom
+    parts = (top - hessian @ across) @ directions
     step = across + directions @ jnp.where(is_curved, parts / curvatures, 0)
-    left = jnp.concatenate([directions @ jnp.where(is_curved, 0, parts), gaps - jacobian @ across])
-    return Solved.of(jnp.concatenate([step, (force - hessian @ step) @ right]), left, target * scale, scale)
+    left = jnp.concatenate([directions @ jnp.where(is_curved, 0, parts), bottom - jacobian @ across])
+    return KKTSolution.of(
+        jnp.concatenate([step, (top - hessian @ step) @ right]), left, target * scale, scale
+    )
 
 
 def _balanced(hessian: Array, jacobian: Array) -> tuple[Array, Array, Array, Array, Array]:
@@ -102,10 +104,10 @@ def _balanced(hessian: Array, jacobian: Array) -> tuple[Array, Array, Array, Arr
     return *scales, *scaled(*scales), gain
 
 
-def _matrix_free(times: Operator, target: Array, length: Array) -> Solved:
+def _matrix_free(times: Operator, target: Array, length: Array) -> KKTSolution:
     """The method of multipliers, with conjugate gradients inside."""
     size, rows, eps = len(length), len(target) - len(length), float(jnp.finfo(length.dtype).eps)
-    is_variable, softness = jnp.arange(size + rows) < size, eps**0.4
+    is_variable, dual_reg = jnp.arange(size + rows) < size, eps**0.4
 
     def sizes(scale: Array) -> Array:
         return row_sizes(lambda step: times(jnp.pad(step, (0, rows))), scale)
@@ -118,43 +120,21 @@ def _matrix_free(times: Operator, target: Array, length: Array) -> Solved:
         return scale * times(scale * vector)
 
     def eliminated(vector: Array) -> Array:
-        return jnp.where(is_variable, vector + scaled(jnp.where(is_variable, 0, vector)) / softness, 0)
+        return jnp.where(is_variable, vector + scaled(jnp.where(is_variable, 0, vector)) / dual_reg, 0)
 
-    def refine(state: tuple[Any, ...]) -> tuple[Any, ...]:
+    def refine(state: _Refinement) -> _Refinement:
         total, left, _, count = state
         step, _ = cg(
             lambda v: eliminated(scaled(v)) + eps**0.8 * v, eliminated(left), tol=eps**0.7, maxiter=5000
         )
-        total += jnp.where(is_variable, step, (scaled(step) - left) / softness)
+        total += jnp.where(is_variable, step, (scaled(step) - left) / dual_reg)
         return total, target - scaled(total), jnp.linalg.norm(left), count + 1
 
-    def unfinished(state: tuple[Any, ...]) -> Array:
+    def unfinished(state: _Refinement) -> Array:
         error = jnp.linalg.norm(state[1])
         return (error > eps**0.8 * whole) & (error < 0.9 * state[2]) & (state[3] < _MOST_REFINEMENTS)
 
     target *= scale
     whole = jnp.linalg.norm(target)
     total, left, *_ = lax.while_loop(unfinished, refine, (jnp.zeros_like(target), target, 2 * whole, 0))
-    return Solved.of(total, left, target, scale)
-
-
-def row_sizes(times: Operator, scale: Array) -> Array:
-    """About `|M| |scale|`, for the matrix `M` that `times` applies.
-
-    Each probe moves every fifth column, with signs of no pattern. So the result is exact for a narrow band,
-    and for a full row it is about twice the 2-norm.
-    """
-    signs = np.sign(optimality.probes(len(scale), np.float32, 1)[0])
-    colours = (signs * (np.arange(len(scale)) % _PROBES + 1)).astype(np.int8)
-
-    def add_probe(colour: Array, sizes: Array) -> Array:
-        probe = jnp.where(colours == colour, scale, jnp.where(colours == -colour, -scale, 0))
-        return sizes + jnp.abs(times(probe))
-
-    nothing = jnp.zeros_like(jax.eval_shape(times, scale))
-    return lax.fori_loop(np.int8(1), np.int8(min(_PROBES, len(scale)) + 1), add_probe, nothing)
-
-
-def reciprocal(sizes: Array) -> Array:
-    """1 where a size is 0."""
-    return jnp.where(sizes > 0, 1 / sizes, 1)
+    return KKTSolution.of(total, left, target, scale)

@@ -1,16 +1,23 @@
 """Solving with the KKT matrix of a sparse problem's minimum, by the factorisation that its steps use."""
 
-from typing import Any
+from typing import TYPE_CHECKING
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
+from jaxtraj.backend.vectors import take
 from jaxtraj.base.trees import Array
-from jaxtraj.core.sparse import Sparsity
-from jaxtraj.linalg.frontal import Factor, take
-from jaxtraj.verdict.kkt import Operator, Solved, reciprocal
+from jaxtraj.linalg.frontal import Factor
+from jaxtraj.linalg.kkt import KKTSolution
+from jaxtraj.linalg.operators import Operator, reciprocal
+
+if TYPE_CHECKING:
+    from jaxtraj.symbolic.colouring import Compression
+    from jaxtraj.symbolic.fill import Envelope
+
+_Iteration = tuple[Array, Array, jax.Array, int]  # The solution, its residual, the earlier steps, a count.
 
 _MOST_STEPS = 16
 # On the variables' and the rows' diagonal, beside entries of 1, to make the matrix quasi-definite. More hides
@@ -18,13 +25,15 @@ _MOST_STEPS = 16
 _SHIFTS = (1e-11, -1e-9)
 
 
-def solve(times: Operator, target: Array, length: Array, sparsity: Sparsity) -> Solved:
+def solve(
+    times: Operator, target: Array, length: Array, compression: "Compression", envelope: "Envelope"
+) -> KKTSolution:
     """Solve with `[[H, Jᵀ], [J, 0]]`, which `times` applies."""
     size, whole = len(length), len(target)
-    row, column = sparsity.compression.triangle(whole - size)
-    entries, is_variable = _entries(times, target, sparsity), jnp.arange(whole) < size
+    row, column = compression.triangle(whole - size)
+    entries, is_variable = _entries(times, target, compression), jnp.arange(whole) < size
 
-    def scaled(scale: Array) -> Array:
+    def scaled(scale: Array) -> jax.Array:
         return jnp.pad(entries, (0, whole)) * take(scale, row) * take(scale, column)
 
     def largest(scale: Array) -> Array:
@@ -38,19 +47,19 @@ def solve(times: Operator, target: Array, length: Array, sparsity: Sparsity) -> 
     scale = lax.fori_loop(0, 3, lambda _, s: s * jnp.sqrt(reciprocal(largest(s))), scale)
     target *= scale
     shifted = scaled(scale).at[-whole:].add(jnp.where(is_variable, *_SHIFTS))
-    factor = Factor(sparsity.envelope, row, column, shifted[:, None])
+    factor = Factor(envelope, row, column, shifted[:, None])
 
     def balanced(vector: Array) -> Array:
         return scale * times(scale * vector)
 
     reachable = jnp.where(largest(scale) > 0, target, 0)
     total = _conjugate_residuals(balanced, lambda left: factor.solve(left[:, None])[:, 0], reachable)
-    return Solved.of(total, target - balanced(total), target, scale)
+    return KKTSolution.of(total, target - balanced(total), target, scale)
 
 
-def _entries(times: Operator, like: Array, sparsity: Sparsity) -> Array:
+def _entries(times: Operator, like: Array, compression: "Compression") -> Array:
     """Those of `H` and then of `J`, from one product a colour and one a long row."""
-    colours, long_rows, jacobian, hessian = sparsity.compression
+    colours, long_rows, jacobian, hessian = compression
     size, count = len(colours), colours.max() + 1
     seeded = np.append(colours, np.full(len(like) - size, -1)).astype(np.int32)
     seeded[size + long_rows] = count + np.arange(len(long_rows))
@@ -64,7 +73,7 @@ def _conjugate_residuals(times: Operator, precondition: Operator, target: Array)
     """The generalised method, whose residual is least over all its steps. JAX's GMRES would call LAPACK."""
     enough = float(jnp.finfo(target.dtype).eps) ** 0.9 * jnp.linalg.norm(target)
 
-    def iterate(state: tuple[Any, ...]) -> tuple[Any, ...]:
+    def iterate(state: _Iteration) -> _Iteration:
         total, left, earlier, count = state
         step = precondition(left)
         pair = jnp.stack([step, times(step)])
