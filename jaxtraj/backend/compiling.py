@@ -35,7 +35,7 @@ def is_staged(*values: PyTree) -> bool:
 class Static(NamedTuple):
     """All of a pytree but its arrays. It can be hashed, and so keys compiled code."""
 
-    structure: PyTreeDef
+    structure: PyTreeDef  # pyright: ignore[reportInvalidTypeForm]
     leaves: tuple[tuple[type, Hashable] | None, ...]  # With None in place of each array.
 
 
@@ -77,7 +77,7 @@ def compiled(function: Callable[Arguments, Result], for_one_use: bool = False) -
     def jitted(rest: Static, options: backend.Options | None) -> Callable[[list[Array]], Result]:
         def flat(arrays: list[Array]) -> Result:
             positional, keywords = join(arrays, rest)
-            return function(*positional, **keywords)
+            return function(*positional, **keywords)  # pyright: ignore[reportCallIssue]
 
         flat.__name__ = flat.__qualname__ = function.__name__
         if options is None:

@@ -9,7 +9,7 @@ import functools
 import importlib
 import itertools
 from collections.abc import Callable, Iterator
-from typing import Any
+from typing import Any, TypeVar
 
 import jax
 import numpy as np
@@ -19,7 +19,10 @@ from jax.extend.core import ClosedJaxpr, JaxprEqn, Var
 from jaxtraj import backend
 from jaxtraj.backend.compiling import compiled
 from jaxtraj.base.jaxprs import bind, inner_jaxprs, read, run, shape_of, variables, while_parts
-from jaxtraj.base.trees import as_numbers, is_float, is_traced
+from jaxtraj.base.trees import Array, PyTree, as_numbers, is_float, is_traced
+
+State = TypeVar("State")
+Result = TypeVar("Result")
 
 _LARGEST_KERNEL = 500  # Operations. Kernels compile in parallel, and a huge one compiles slowly.
 _LARGEST_WHOLE_LOOP = 4000  # A larger one spends little of its time between kernels.
@@ -66,24 +69,22 @@ def has_kernels() -> bool:
     return not backend.current().is_accelerator and _call_with_attributes() is not None
 
 
-def once(*values: Any) -> Any:
+def once(*values: Array) -> Any:
     """The values, stored. XLA would else compile and compute cheap ones again inside each of their uses."""
     if type(values[0]) is np.ndarray and len(values) == 1:
         return values[0]
     places = [place for place, value in enumerate(values) if isinstance(value, Tracer) and value.size]
     if places and has_kernels():
-        stored: Any = _call_with_attributes()(_unchanged, inlineable="false")(
-            *(values[place] for place in places)
-        )
+        stored = _call_with_attributes()(_unchanged, inlineable="false")(*(values[place] for place in places))
         values = tuple(stored[places.index(p)] if p in places else value for p, value in enumerate(values))
     return values if len(values) > 1 else next(iter(values))
 
 
-def _unchanged(*values: Any) -> Any:
+def _unchanged(*values: Array) -> tuple[Array, ...]:
     return values
 
 
-def in_one_kernel(function: Callable[[Any], Any], state: Any, whole: bool = False) -> Any:
+def in_one_kernel(function: Callable[[State], Result], state: State, whole: bool = False) -> Result:
     """`function(state)`. Valid only in a `compiling.compiled` function that is called outside any trace.
 
     Under a user's own `jit`, XLA aborts the process on some such kernels. A loop that is kept `whole` is one
@@ -96,7 +97,7 @@ def in_one_kernel(function: Callable[[Any], Any], state: Any, whole: bool = Fals
     return jax.tree.structure(shapes).unflatten(_evaluate(closed, *jax.tree.leaves(state), largest=largest))
 
 
-def _evaluate(closed: ClosedJaxpr, *arguments: Any, largest: int = _LARGEST_KERNEL) -> list[Any]:
+def _evaluate(closed: ClosedJaxpr, *arguments: Array, largest: int = _LARGEST_KERNEL) -> list[Array]:
     jaxpr = closed.jaxpr
     values = dict(zip([*jaxpr.constvars, *jaxpr.invars], [*closed.consts, *arguments]))
     last_use = {v: place for place, equation in enumerate(jaxpr.eqns) for v in variables(equation.invars)}
@@ -148,7 +149,7 @@ def _size(equation: JaxprEqn) -> float:
     return max(1, sum(map(_size, inner)))
 
 
-def _loop(equation: JaxprEqn, operands: list[Any]) -> list[Any]:
+def _loop(equation: JaxprEqn, operands: list[Array]) -> list[Array]:
     (test, tested), (body, held), start = while_parts(equation, operands)
     if test.out_avals[0].ndim:  # Under `vmap` each lane has its own condition.
         return bind(equation, operands)
@@ -157,12 +158,12 @@ def _loop(equation: JaxprEqn, operands: list[Any]) -> list[Any]:
     )
 
 
-def _kernel(equations: list[JaxprEqn], outer: dict[Var, Any], wanted: list[Var]) -> list[Any]:
+def _kernel(equations: list[JaxprEqn], outer: dict[Var, Array], wanted: list[Var]) -> list[Array]:
     needed = {v: outer[v] for equation in equations for v in variables(equation.invars) if v in outer}
     passed = [v for v, value in needed.items() if is_traced(value) and value.size]
     empty = {v: np.zeros(a.shape, a.dtype) for v, a in needed.items() if is_traced(a) and not a.size}
 
-    def call(*arguments: Any) -> Any:
+    def call(*arguments: Array) -> PyTree:
         values = run(equations, needed | empty | dict(zip(passed, arguments)), _with_quick_extremes)
         # XLA aborts on an argument that nothing reads. So each is read here, and empty ones are not passed.
         return read(values, wanted), sum(map(_first_element, arguments))
@@ -171,13 +172,13 @@ def _kernel(equations: list[JaxprEqn], outer: dict[Var, Any], wanted: list[Var])
     return jax.lax.optimization_barrier(results)[0]  # The barrier keeps JAX from pruning that reading.
 
 
-def _first_element(array: Any) -> Any:
+def _first_element(array: Array) -> Array:
     array = as_numbers(array)
     first = jax.lax.slice(array, (0,) * array.ndim, (1,) * array.ndim)
     return jax.lax.convert_element_type(jax.numpy.real(jax.lax.reshape(first, ())), np.float32)
 
 
-def _with_quick_extremes(equation: JaxprEqn, operands: list[Any]) -> list[Any]:
+def _with_quick_extremes(equation: JaxprEqn, operands: list[Array]) -> list[Array]:
     """XLA's `max` and `min` take five instructions, to order 0 and -0. These pass on NaN too."""
     name, lax = equation.primitive.name, jax.lax
     if name not in ("max", "min") or not is_float(equation.outvars[0].aval) or not is_traced(operands):

@@ -19,7 +19,7 @@ class Packed:
     stacks: dict[str, Array]
     others: list[Array]
     stack_of_leaf: tuple[str | None, ...] = dataclasses.field(metadata={"static": True})
-    structure: PyTreeDef = dataclasses.field(metadata={"static": True})
+    structure: PyTreeDef = dataclasses.field(metadata={"static": True})  # pyright: ignore
 
     @classmethod
     def of(cls, tree: PyTree) -> "Packed":

@@ -5,7 +5,7 @@ On the host, and for few lanes, each is the plain operation.
 
 import functools
 import math
-from typing import Any
+from collections.abc import Callable
 
 import jax.numpy as jnp
 import numpy as np
@@ -24,7 +24,7 @@ _LARGEST_ANGLE = 1e6
 _SINE_TERMS = [(-1) ** k / math.factorial(2 * k + 1) for k in range(1, 11)]  # Enough up to π/2.
 
 
-def is_wide(values: Any) -> bool:
+def is_wide(values: Array) -> bool:
     """Whether this is compiled code for enough lanes to fill the CPU's vectors."""
     return (
         isinstance(values, Tracer) and values.ndim > 1 and values.shape[-1] >= _FEWEST_LANES and has_kernels()
@@ -106,7 +106,7 @@ def cos(angle: Array) -> Array:
     return _wave(angle, 0.5, jnp.cos)
 
 
-def _wave(angle: Array, lead: float, plain: Any) -> Array:
+def _wave(angle: Array, lead: float, plain: Callable[[Array], Array]) -> Array:
     """`sin(angle + lead π)`, by Cody and Waite's reduction and Taylor's series."""
     if not is_wide(angle) or angle.dtype != np.float64:
         return plain(angle)

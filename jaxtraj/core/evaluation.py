@@ -138,12 +138,12 @@ class HostTape:
         self.tables = tables
         self._values, self.table = tables.values.given(parameters), tables.derivatives.given(parameters)
 
-    def values(self, x: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    def values(self, x: Array) -> tuple[np.ndarray, np.ndarray]:
         """The objective and the rows."""
         both = self._values(x).take(self.tables.values.outputs, 0)
         return both[0], both[1:]
 
-    def dense(self, x: np.ndarray, y: np.ndarray) -> list[np.ndarray]:
+    def dense(self, x: Array, y: Array) -> list[np.ndarray]:
         """The objective followed by the rows, its gradient, their Jacobian and the Lagrangian's Hessian."""
         table = self.table(x, y)
         return [table.take(rows, 0) for rows in self.tables.dense]

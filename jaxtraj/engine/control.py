@@ -11,7 +11,7 @@ import signal
 import threading
 import time
 from collections.abc import Callable, Iterator
-from typing import Any, TypeVar
+from typing import TYPE_CHECKING, Any, TypeVar
 
 import numpy as np
 from jax import lax
@@ -21,6 +21,9 @@ from jaxtraj.backend.compiling import is_staged
 from jaxtraj.base.trees import Array
 from jaxtraj.core.runs import FlatRuns
 from jaxtraj.core.status import StoppedBy
+
+if TYPE_CHECKING:
+    from tqdm.auto import tqdm
 
 State = TypeVar("State")
 Listener = Callable[[FlatRuns], None]
@@ -33,9 +36,9 @@ class Watch:
         self.deadline = float("inf") if time_limit is None else time.monotonic() + time_limit
         self.compile = compile
         self.compiled = False
-        self.bar: Any = None
+        self.bar: tqdm | None = None
         self.listener: Callable[[FlatRuns, bool], None] | None = None
-        self.referee: Any = None  # Tells the default method when it has a proof.
+        self.prover: Any = None  # A `search.auto.proving.ProofSchedule`, which only that package uses.
         self.interrupted = False
         self.cut_short: StoppedBy | None = None
 
@@ -95,7 +98,7 @@ def watching(
             watch.deadline = min(watch.deadline, outer.deadline)
             cleanup.callback(lambda: setattr(outer, "interrupted", outer.interrupted or watch.interrupted))
 
-        def interrupt(*_: Any) -> None:
+        def interrupt(*_: object) -> None:
             if watch.interrupted:
                 raise KeyboardInterrupt
             watch.interrupted = True
@@ -118,7 +121,7 @@ def unheard() -> Iterator[None]:
         watch.listener = listener
 
 
-def repeat(unfinished: Callable[[State], Any], body: Callable[[State], State], state: State) -> State:
+def repeat(unfinished: Callable[[State], Array], body: Callable[[State], State], state: State) -> State:
     """`lax.while_loop`. Outside `jit` the watch may end it, once the body has run.
 
     If the state has a field `runs`, the user's `callback` hears of them after each pass.
@@ -133,7 +136,7 @@ def repeat(unfinished: Callable[[State], Any], body: Callable[[State], State], s
     return state
 
 
-def when(condition: Any, body: Callable[[State], State], state: State) -> State:
+def when(condition: Array, body: Callable[[State], State], state: State) -> State:
     """`body(state)` if the condition holds and there is time, else `state`."""
     if is_staged(condition, state):
         # A loop and not `lax.cond`, which under `vmap` would run the body even if no instance needs it.

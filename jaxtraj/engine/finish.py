@@ -1,7 +1,5 @@
 """From a search's flat outcome to the user's `Solution`."""
 
-from typing import Any
-
 import jax
 import numpy as np
 
@@ -187,7 +185,7 @@ def _minima(bounds: tuple[Array, ...], runs: FlatRuns, shapes: Shapes, sign: int
     return Minima(x, xp.where(hits > 0, sign * runs.fun[rows], np.nan), hits, xp.sum(hits > 0))
 
 
-def _stats(outcome: Outcome) -> dict[str, Any]:
+def _stats(outcome: Outcome) -> dict[str, Array]:
     xp, runs = namespace(outcome), outcome.runs
     stats = {name: xp.sum(count, dtype=int) for name, count in (runs.counts | {"steps": runs.steps}).items()}
     return stats | {

@@ -152,7 +152,7 @@ class _Group:
         """Step until every lane has stopped."""
         watch, late = current_watch(), 0
         while len(self._lanes):
-            status = self._step_and_test(listeners)
+            status = np.asarray(self._step_and_test(listeners))
             late += listeners.best_only and len(self._lanes) <= (1 - _MOST_STOPPED) * len(self._steps)
             if late and late % _GRACE == 0:
                 trails = self._trailing() & (self._lanes > 0)  # The first lane may be the user's own start.
@@ -173,7 +173,7 @@ class _Group:
         ends = ends_of(self._whole, _some(state, np.argsort(order)), self._statuses, self._steps)
         return ends._replace(trajectory=self._trajectory())
 
-    def _step_and_test(self, listeners: Listeners) -> np.ndarray:
+    def _step_and_test(self, listeners: Listeners) -> Array:
         if (stepped := self._batch.stepped(self._state)) is not None:
             self._state = jax.tree.map(_like, stepped, self._state)
             self._steps[self._lanes] += 1
@@ -226,7 +226,7 @@ class _Group:
 def _in_place(groups: list[Ends], places: np.ndarray, count: int) -> Ends:
     """The ends in the order of the starts, with those that were not run."""
 
-    def column(*parts: np.ndarray) -> np.ndarray:
+    def column(*parts: np.ndarray) -> Array:
         result = filled((count, *parts[0].shape[1:]), parts[0].dtype, np)
         result[places] = np.concatenate(parts)[: len(places)]
         return result

@@ -12,7 +12,6 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
-from numpy.typing import DTypeLike
 
 from jaxtraj.backend.compiling import Static, join
 from jaxtraj.backend.packed import Packed
@@ -112,7 +111,7 @@ class Loop:
             return self._write_out(batch, progress), budget
 
         return lax.while_loop(
-            lambda both: self.unfinished(both[0]) & (both[1] > 0), outer, (progress, budget)
+            lambda both: self.unfinished(both[0]) & (both[1] > 0), outer, (progress, jnp.asarray(budget))
         )[0]
 
     def _waiting(self, progress: Progress) -> Array:
@@ -205,7 +204,7 @@ def frame_of(batch: Batch, state: PyTree, steps: Array) -> dict[str, Array]:
     return _lanes_first(batch, batch.map(frame, state, steps))
 
 
-def filled(shape: tuple[int, ...], dtype: DTypeLike, xp: Namespace = jnp) -> Array:
+def filled(shape: tuple[int, ...], dtype: np.dtype, xp: Namespace = jnp) -> Array:
     """A column of results before any is written."""
     return xp.full(shape, np.nan if jnp.issubdtype(dtype, jnp.floating) else 0, dtype)
 

@@ -3,7 +3,6 @@
 import dataclasses
 import functools
 from collections.abc import Callable
-from typing import Any
 
 import jax
 import jax.core
@@ -32,14 +31,14 @@ from jaxtraj.symbolic.hosted import switching
 def run(
     problem: Problem,
     method: Method,
-    key: Array | None = None,
-    tol: Any = None,
-    feasibility_tol: Any = None,
+    key: jax.Array | None = None,
+    tol: float | Array | None = None,
+    feasibility_tol: float | Array | None = None,
     time_limit: float | None = None,
     progress: bool = False,
     compile: bool | None = None,
-    callback: Callable[[Best], Any] | None = None,
-    referee: Any = None,
+    callback: Callable[[Best], object] | None = None,
+    prover: object = None,
     pins_kinks: bool = False,
 ) -> Solution:
     """`jaxtraj.solve`: flatten the problem, search it, and `finish`."""
@@ -78,7 +77,7 @@ def run(
     ):
         if isinstance(method, HostMethod):
             return method.solve(problem, flat, key)
-        watch.referee = referee
+        watch.prover = prover
         caller = None if callback is None else Caller(callback, problem, isinstance(method, GlobalMethod))
 
         def searched(flat: FlatProblem) -> Solution:
@@ -91,7 +90,7 @@ def run(
     return handed_over(problem, flat, solution)
 
 
-def _check_arguments(problem: Any, method: Any, compile: Any, callback: Any) -> None:
+def _check_arguments(problem: object, method: object, compile: object, callback: object) -> None:
     if not isinstance(problem, Problem):
         raise TypeError(
             f"`problem` must be a Problem, not a {type(problem).__name__}. For a function, use `minimize`."
@@ -105,7 +104,7 @@ def _check_arguments(problem: Any, method: Any, compile: Any, callback: Any) -> 
         raise TypeError(f"`callback` must be a function, not a {type(callback).__name__}.")
 
 
-def as_key(key: Any) -> Array:
+def as_key(key: jax.Array | None) -> jax.Array:
     """A user's key as a typed JAX key, or the fixed one."""
     if key is None:
         return _fixed_key()
@@ -117,13 +116,13 @@ def as_key(key: Any) -> Array:
 
 
 @functools.cache
-def _fixed_key() -> Array:
-    zeros: Any = np.zeros(2, np.uint32)  # An eager `jax.random.key(0)` would compile.
+def _fixed_key() -> jax.Array:
+    zeros = np.zeros(2, np.uint32)  # An eager `jax.random.key(0)` would compile.
     with jax.core.eval_context():  # A tracer must not be kept.
-        return jax.random.wrap_key_data(zeros, impl="threefry2x32")
+        return jax.random.wrap_key_data(zeros, impl="threefry2x32")  # pyright: ignore
 
 
-def _search(method: Method, problem: FlatProblem, key: Array) -> Outcome:
+def _search(method: Method, problem: FlatProblem, key: jax.Array) -> Outcome:
     if isinstance(method, GlobalMethod):
         return method.search(problem, key)
     assert isinstance(method, LocalMethod)
@@ -131,7 +130,7 @@ def _search(method: Method, problem: FlatProblem, key: Array) -> Outcome:
     return _single(descend(method, problem, centre(problem)[None], each_step=watch.listener and watch.tell))
 
 
-def _watched_search(method: Method, problem: FlatProblem, key: Array, caller: Caller | None) -> Outcome:
+def _watched_search(method: Method, problem: FlatProblem, key: jax.Array, caller: Caller | None) -> Outcome:
     """The search outside a trace, with what the watch saw of it. The callback is called at least once."""
     watch = current_watch()
     watch.listener = caller
@@ -144,7 +143,7 @@ def _watched_search(method: Method, problem: FlatProblem, key: Array, caller: Ca
 
 
 @compiled
-def _staged_search(method: Method, problem: FlatProblem, key: Array) -> tuple[Outcome, Array, Array]:
+def _staged_search(method: Method, problem: FlatProblem, key: jax.Array) -> tuple[Outcome, Array, Array]:
     """The search in a trace, and the `units` and the `reach` that it used."""
     problem = with_scales(problem)
     outcome = _search(method, problem, key)

@@ -14,8 +14,8 @@ from jaxtraj.linalg.kkt import KKTSolution
 from jaxtraj.linalg.operators import Operator, reciprocal
 
 if TYPE_CHECKING:
-    from jaxtraj.symbolic.colouring import Compression
-    from jaxtraj.symbolic.fill import Envelope
+    from jaxtraj.symbolic.sparsity.colouring import Compression
+    from jaxtraj.symbolic.sparsity.fill import Envelope
 
 _Iteration = tuple[Array, Array, jax.Array, int]  # The solution, its residual, the earlier steps, a count.
 

@@ -2,14 +2,14 @@
 
 import dataclasses
 import numbers
-from typing import Any, ClassVar, Self
+from typing import ClassVar, Self
 
 import jax
 import numpy as np
 from jax.sharding import Mesh
 
 from jaxtraj.base.options import require_count
-from jaxtraj.base.trees import Array, is_traced, namespace
+from jaxtraj.base.trees import PyTree, is_traced, namespace
 from jaxtraj.core import arguments
 from jaxtraj.core.flat import FlatProblem
 from jaxtraj.core.method import GlobalMethod, LocalMethod, require_local, require_runs_fit
@@ -34,7 +34,7 @@ class Multistart(GlobalMethod):
     """
 
     local: LocalMethod = InteriorFlow()
-    starts: Any = 1024
+    starts: int | PyTree = 1024
     mesh: Mesh | None = None
     lanes: int | None = None
 
@@ -74,7 +74,7 @@ class Multistart(GlobalMethod):
         count = self.starts if isinstance(self.starts, int) else len(self.starts)
         require_runs_fit(problem, count, "Solve the `starts` in parts, each with its own key.")
 
-    def search(self, problem: FlatProblem, key: Array) -> Outcome:
+    def search(self, problem: FlatProblem, key: jax.Array) -> Outcome:
         """Run every start."""
         starts = spread(problem, key, self.starts) if isinstance(self.starts, int) else self.starts
         runs = descend(self.local, problem, starts, lanes=self.lanes, mesh=self.mesh)

@@ -14,9 +14,8 @@ from experiments.harness.control import TASKS
 from jaxtraj.backend.compiling import compiled
 from jaxtraj.core import sparse
 from jaxtraj.expressions.tape import tape_of
-from jaxtraj.linalg import sparse_kkt
+from jaxtraj.linalg import pre_elimination, sparse_kkt
 from jaxtraj.linalg.cholesky import solve_lapack
-from jaxtraj.local.interior_flow import thinning
 from jaxtraj.local.interior_flow.models import TapeModel
 
 
@@ -216,7 +215,7 @@ def test_the_front_solves_a_ring_with_a_dense_row_and_dependent_ones_or_gives_na
     assert np.isnan(impossible).all()  # The dependent rows cannot move apart.
 
 
-def test_thinning_a_medium_system_solves_it_and_flags_an_indefinite_lane():
+def test_pre_elimination_a_medium_system_solves_it_and_flags_an_indefinite_lane():
     random, size, ones = np.random.default_rng(0), 60, np.ones((60, 3))
     links = np.roll(np.eye(size), 1, 0)
     jacobian = np.eye(size)[::3] - 2 * np.eye(size)[random.permutation(size)[:20]]
@@ -224,7 +223,7 @@ def test_thinning_a_medium_system_solves_it_and_flags_an_indefinite_lane():
         lambda x: x @ jnp.roll(x, 1), np.ones(size), eq=lambda x: x[::3] - 2 * x[jacobian.argmin(1)]
     ).flatten()
     tape = tape_of(problem.functions.program)
-    assert len(thinning.rounds_for(tape.hessian, size)) > 1
+    assert len(pre_elimination.rounds_for(tape.hessian, size)) > 1
 
     def solve(*system):
         parameters, x = jnp.asarray(tape.parameters(problem.functions))[:, None], jnp.asarray(ones)

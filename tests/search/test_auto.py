@@ -6,7 +6,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 
 import jaxtraj as jt
 from jaxtraj.core.runs import bayesian_confidence
-from jaxtraj.search.auto.effort import OPEN, Effort
+from jaxtraj.search.auto.effort import UNSURE, Effort
 
 SHIFT = np.linspace(-1.3, 1.7, 8)
 
@@ -120,7 +120,7 @@ def test_effort_follows_the_cost_of_a_start():
     assert cheap.starts == 256 and expensive.starts <= 4 and large.starts == 1
     assert large.rounds == 1 < cheap.rounds
     assert effort(rippled(0.0), staged=True).starts == 64
-    assert effort(rippled(0.0), has_time_limit=True).patience[OPEN] > 16 * cheap.patience[OPEN]
+    assert effort(rippled(0.0), has_time_limit=True).patience[UNSURE] > 16 * cheap.patience[UNSURE]
 
 
 @pytest.mark.parametrize("options", [dict(starts=0), dict(starts=np.zeros((4, 8))), dict(rounds=2.5)])

@@ -12,8 +12,8 @@ from jaxtraj.core.runs import FlatRuns
 from jaxtraj.engine.control import watching
 from jaxtraj.search.auto import hopping
 from jaxtraj.search.auto.blocks import blocks_of
-from jaxtraj.search.auto.effort import OPEN, Effort
-from jaxtraj.search.auto.ledger import Ledger, enter, outcome
+from jaxtraj.search.auto.effort import UNSURE, Effort
+from jaxtraj.search.auto.state import SearchState, outcome, with_round
 
 COUNT = 6
 PLACES = np.arange(3 * COUNT)
@@ -87,7 +87,7 @@ def test_evolution_follows_a_trend_beneath_ripples_and_holds_a_fixed_variable():
 
 
 def after_one_round(values, points, lost=0, time_limit=None):
-    """The ledger of runs that converged to these values and points, and of `lost` more that failed."""
+    """The state of runs that converged to these values and points, and of `lost` more that failed."""
     problem, count = jt.Problem(jnp.sum, lower=[0.0], upper=1).flatten(), len(values) + lost
     feasible = np.arange(count) < len(values)
     status = np.where(feasible, jt.Status.converged, jt.Status.infeasible).astype(np.int32)
@@ -95,7 +95,9 @@ def after_one_round(values, points, lost=0, time_limit=None):
     runs = FlatRuns(x[:, None], fun, 1.0 - feasible, feasible, status, np.ones(count, np.int32), {})
     effort = Effort.of(problem, jt.InteriorFlow(), count, None, False, time_limit is not None)
     with watching(time_limit):
-        return enter(Ledger.blank(runs, effort, problem), runs, np.False_, effort, np.zeros(0, np.int32))
+        return with_round(
+            SearchState.blank(runs, effort, problem), runs, np.False_, effort, np.zeros(0, np.int32)
+        )
 
 
 def test_each_minimum_that_is_seen_lowers_the_confidence():
@@ -111,6 +113,6 @@ def test_agreement_on_a_flat_set_is_doubted_if_many_starts_were_lost():
     assert outcome(after_one_round(ones, scattered), {}).confidence == pytest.approx(27 / 29)
     assert outcome(after_one_round(ones, ones, lost=10), {}).confidence == pytest.approx(37 / 39)
     # Only a search that has a time limit goes on, and then with restarts.
-    assert after_one_round(ones, scattered, lost=10).kind() != OPEN
+    assert after_one_round(ones, scattered, lost=10).kind() != UNSURE
     timed = after_one_round(ones, scattered, lost=10, time_limit=100)
-    assert timed.kind() == OPEN and timed.calls_for_restarts()
+    assert timed.kind() == UNSURE and timed.calls_for_restarts()

@@ -192,7 +192,7 @@ class _LineSearch:
             new = self._trial(corrected, self._max_step_size(corrected), slope * step_size)
             return choose(trial.accepted, trial, new), missed, count + 1
 
-        def may_correct(last: tuple[_TrialPoint, Array, int]) -> Array:
+        def may_correct(last: tuple[_TrialPoint, Array, int]) -> Array | np.bool_:
             due = wanted & ~last[0].accepted & xp.isfinite(last[0].violation)
             return due.any() & (last[2] < tuning.MOST_CORRECTIONS)
 
@@ -204,7 +204,7 @@ class _LineSearch:
                 count,
             )
 
-        def may_halve(last: tuple[_TrialPoint, Array, int]) -> Array:
+        def may_halve(last: tuple[_TrialPoint, Array, int]) -> Array | np.bool_:
             return (wanted & ~last[0].accepted).any() & (last[2] < tuning.MOST_HALVINGS)
 
         trial = self._trial(direction, step_size, slope * step_size)

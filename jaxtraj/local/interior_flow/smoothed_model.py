@@ -131,7 +131,7 @@ def _gaps(
 
 
 class SmoothedModel:
-    """A `QuadraticModel` with the dual weights for slopes, so that the method tests the generalized gradient."""
+    """A `QuadraticModel` whose kinks have dual weights for slopes, and so give a generalized gradient."""
 
     def __init__(
         self, batch: Batch, build: Callable[[Batch], QuadraticModel], x: Array, y: Array, smoothing: Smoothing

@@ -8,6 +8,7 @@ from collections.abc import Iterator
 
 import numpy as np
 
+from jaxtraj.base.trees import Array
 from jaxtraj.core.evaluation import values_at
 from jaxtraj.core.flat import FlatProblem
 
@@ -18,10 +19,10 @@ _MOST_LAYOUTS, _MOST_WORK = 2048, 2e8  # That are tried, and the numbers compute
 _TOGETHER = 64
 
 
-def blocks_of(problem: FlatProblem, near: np.ndarray, random: np.random.Generator) -> np.ndarray | None:
+def blocks_of(problem: FlatProblem, near: Array, random: np.random.Generator) -> np.ndarray | None:
     """The places in `x` of each block, one block a row, or None. The tests are made around `near`."""
     steps = 0.1 * problem.lengths(near) * random.uniform(-1, 1, (2, problem.size))
-    points = problem.clip(near + steps).astype(problem.dtype)
+    points = np.asarray(problem.clip(near + steps), problem.dtype)
     most = int(min(_MOST_LAYOUTS, _MOST_WORK / (problem.functions.program.work() + problem.size)))
     layouts = (
         places

@@ -2,13 +2,13 @@
 
 import dataclasses
 from collections.abc import Callable
-from typing import Any, ClassVar, NamedTuple
+from typing import ClassVar, NamedTuple
 
 import numpy as np
 from jax.tree_util import Partial
 
 from jaxtraj.base import noise
-from jaxtraj.base.trees import Array, choose, namespace
+from jaxtraj.base.trees import Array, PyTree, choose, namespace
 from jaxtraj.core.batch import Batch, Limits
 from jaxtraj.core.evaluation import known_again
 from jaxtraj.core.flat import FlatProblem
@@ -24,24 +24,24 @@ _LOOSE_TOL = 1e-5  # A relaxation only guides the rounding.
 _LEAST_PATIENCE = 40  # Steps for a relaxation, unless the first one took longer.
 
 
-class State(NamedTuple):
+class _DiveState(NamedTuple):
     """The dives. Lanes are on the last axis."""
 
     x: Array
-    inner: Any  # The local method's state.
+    inner: PyTree  # The local method's state.
     box: Array  # The lower and the upper bounds of the relaxation that is being solved.
     untried: Array  # A stack of boxes: the other sides of the last branchings.
-    stacked: Array
-    chance: Array  # Two numbers in [0, 1) a variable: its turn, and above what fraction it goes up.
+    stacked: Array  # How many there are.
+    draws: Array  # Two numbers in [0, 1) a variable: its priority, and the fraction above which it goes up.
     depth: Array
     failures: Array
     steps: Array  # Of this relaxation.
-    patience: Array
+    patience: Array  # The most steps that it may take.
     counts: dict[str, Array]  # Of the relaxations before this one.
     status: Array
 
 
-class Dive(WrappingMethod):
+class Dive(WrappingMethod[_DiveState]):
     """Solves the relaxation, tightens the bounds of fractional variables, and repeats until none is left.
 
     Then it fixes the integers and polishes the rest. Where a relaxation fails, it turns back to the other
@@ -76,7 +76,7 @@ class Dive(WrappingMethod):
         """As many as for one relaxation."""
         return self.local.lanes(problem)
 
-    def init_lanes(self, batch: Batch, x: Array) -> State:
+    def init_lanes(self, batch: Batch, x: Array) -> _DiveState:
         """Begin the first relaxation."""
         xp, (size, lanes), seeds = batch.xp, x.shape, batch.limits().seed
         assert seeds is not None
@@ -84,50 +84,52 @@ class Dive(WrappingMethod):
         box = xp.stack([xp.broadcast_to(b, x.shape) for b in batch.limits()[:2]])
         zero = xp.zeros(lanes, np.int32)
         box = narrowed(batch, box[None], zero == 0)[0][0]
-        within, x = _Within(batch, box), xp.clip(x, *box)
-        inner = self.local.init_lanes(within, x)
-        return State(
+        relaxations, x = _Relaxations(batch, box), xp.clip(x, *box)
+        inner = self.local.init_lanes(relaxations, x)
+        return _DiveState(
             x=x,
             inner=inner,
             box=box,
             untried=xp.zeros((_MOST_UNTRIED, *box.shape), x.dtype),
             stacked=zero,
-            chance=noise.in_unit_interval(draws, x.dtype),
+            draws=noise.in_unit_interval(draws, x.dtype),
             depth=zero,
             failures=zero,
             steps=zero,
             patience=zero + self.local.max_steps,
-            counts=dict.fromkeys([*self.local.end_lanes(within, inner, zero)[2], "relaxations"], zero),
+            counts=dict.fromkeys([*self.local.end_lanes(relaxations, inner, zero)[2], "relaxations"], zero),
             status=zero + RUNNING,
         )
 
-    def step_lanes(self, batch: Batch, state: State) -> State:
+    def step_lanes(self, batch: Batch, state: _DiveState) -> _DiveState:
         """Step every relaxation, and begin the next where one has ended."""
-        xp, within = batch.xp, _Within(batch, state.box)
-        state = state._replace(inner=self.local.step_lanes(within, state.inner), steps=state.steps + 1)
-        verdict = self.local.test_lanes(within, state.inner)
-        late = state.steps >= xp.where(within.polishing, self.local.max_steps, state.patience)
-        late |= within.is_a_point
-        verdict = xp.where((verdict == RUNNING) & late, Status.max_steps, verdict)
-        x, _, counts = self.local.end_lanes(within, state.inner, state.steps)
-        if xp is np and (verdict == RUNNING).all():
+        xp, relaxations = batch.xp, _Relaxations(batch, state.box)
+        state = state._replace(inner=self.local.step_lanes(relaxations, state.inner), steps=state.steps + 1)
+        outcome = self.local.test_lanes(relaxations, state.inner)
+        late = state.steps >= xp.where(relaxations.polishing, self.local.max_steps, state.patience)
+        late |= relaxations.is_a_point
+        outcome = xp.where((outcome == RUNNING) & late, Status.max_steps, outcome)
+        x, _, counts = self.local.end_lanes(relaxations, state.inner, state.steps)
+        if xp is np and (outcome == RUNNING).all():
             return state._replace(x=x)
-        following = self._turn(batch, state._replace(x=x, inner=None), verdict, counts)
-        fresh = self.later.init_lanes(_Within(batch, following.box, "later"), following.x)
+        following = self._next_relaxation(batch, state._replace(x=x, inner=None), outcome, counts)
+        fresh = self.later.init_lanes(_Relaxations(batch, following.box, "later"), following.x)
         return following._replace(inner=choose(following.steps == 0, fresh, state.inner))
 
-    def _turn(self, batch: Batch, state: State, verdict: Array, counts: dict[str, Array]) -> State:
+    def _next_relaxation(
+        self, batch: Batch, state: _DiveState, outcome: Array, counts: dict[str, Array]
+    ) -> _DiveState:
         """Where the relaxation has ended: branch, turn back, round everything, or stop."""
-        within, cutoff = _Within(batch, state.box), batch.limits().cutoff
+        relaxations, cutoff = _Relaxations(batch, state.box), batch.limits().cutoff
         assert cutoff is not None
-        xp, x, polishing, is_integer = within.xp, state.x, within.polishing, within.is_integer
-        fun, rows = within.values(x)
-        feasible = (verdict == Status.converged) | (within.problem.excess(rows) <= _NEARLY).all(0)
+        xp, x, polishing, is_integer = relaxations.xp, state.x, relaxations.polishing, relaxations.is_integer
+        fun, rows = relaxations.values(x)
+        feasible = (outcome == Status.converged) | (relaxations.problem.excess(rows) <= _NEARLY).all(0)
         # With nothing to move, the judge's test of feasibility is all that is left.
-        verdict = xp.where(
-            within.is_a_point, xp.where(feasible, Status.converged, Status.infeasible), verdict
+        outcome = xp.where(
+            relaxations.is_a_point, xp.where(feasible, Status.converged, Status.infeasible), outcome
         )
-        ended, unbounded = verdict != RUNNING, verdict == Status.unbounded
+        ended, unbounded = outcome != RUNNING, outcome == Status.unbounded
         succeeded = unbounded | (feasible & (polishing | (fun <= cutoff)))
         *boxes, settled = _branch(is_integer, state)
         branches = ended & succeeded & ~polishing & ~unbounded
@@ -141,7 +143,7 @@ class Dive(WrappingMethod):
             succeeded, box, xp.where(turns_back, state.untried[0], _rounded(is_integer, state.box, x))
         )
 
-        status = xp.where(gives_up & ~polishing, Status.stalled, verdict)
+        status = xp.where(gives_up & ~polishing, Status.stalled, outcome)
         state = state._replace(status=xp.where(ended & done, status, RUNNING).astype(np.int32))
         counts = counts | {"relaxations": ~polishing}
         pushed = xp.where(has_other, xp.concatenate([other_box[None], state.untried[:-1]]), state.untried)
@@ -160,48 +162,50 @@ class Dive(WrappingMethod):
         )
         return choose(ended & ~done, following, state)
 
-    def test(self, problem: FlatProblem, state: State) -> Array:
+    def test(self, problem: FlatProblem, state: _DiveState) -> Array:
         """Only a polish can converge."""
         return state.status
 
     def end_lanes(
-        self, batch: Batch, state: State, steps: Array
+        self, batch: Batch, state: _DiveState, steps: Array
     ) -> tuple[Array, Array | None, dict[str, Array]]:
         """The point, whole even if cut short; the last relaxation's multipliers; and all the counts."""
-        within = _Within(batch, state.box)
-        _, multipliers, last = self.local.end_lanes(within, state.inner, state.steps)
+        relaxations = _Relaxations(batch, state.box)
+        _, multipliers, last = self.local.end_lanes(relaxations, state.inner, state.steps)
         counts = {name: count + last.get(name, 0) for name, count in state.counts.items()}
-        return batch.xp.where(within.is_integer, _whole(state.x), state.x), multipliers, counts
+        return batch.xp.where(relaxations.is_integer, _whole(state.x), state.x), multipliers, counts
 
-    def series(self, problem: FlatProblem, state: State) -> dict[str, Array]:
+    def series(self, problem: FlatProblem, state: _DiveState) -> dict[str, Array]:
         """How many branchings lie behind the point."""
         return {"depth": state.depth}
 
 
-def _branch(is_integer: np.ndarray, state: State) -> tuple[Array, Array, Array]:
+def _branch(is_integer: np.ndarray, state: _DiveState) -> tuple[Array, Array, Array]:
     """The box to go on in, the box to turn back to, and whether the first fixes every integer.
 
     One fractional variable goes up or down, with the odds of its fraction. Those odds mislead beside a large
-    coefficient, so one dive in eight always goes up, and one always down. Until its first failure a hasty
-    dive also fixes the variables that are near a whole number, and every dive grows hastier with depth.
+    coefficient, so one dive in eight always goes up, and one always down. Variables near a whole number
+    are fixed too. How near is random until the dive's first failure, and grows with its depth.
     """
-    xp, x, (lower, upper), (turn, threshold) = namespace(state.x), state.x, state.box, state.chance
+    xp, x, (lower, upper), (priority, threshold) = namespace(state.x), state.x, state.box, state.draws
     is_open = is_integer & (lower < upper)
     gap = xp.where(is_open, abs(x - xp.round(x)), 0)
     fractional = gap > _NEARLY
-    score = xp.where(fractional, 1 + turn, xp.where(is_open, gap, -1))
+    score = xp.where(fractional, 1 + priority, xp.where(is_open, gap, -1))
     chosen = score == score.max(0)
     below = xp.clip(xp.floor(x), lower, upper - 1)
     down, up = xp.stack([lower, below]), xp.stack([below + 1, upper])
-    lean = xp.round((threshold.sum(0) % 1 - 0.5) / 0.75)
-    goes_up = x - below > xp.where(fractional, threshold + lean, 0.5)
+    bias = xp.round((threshold.sum(0) % 1 - 0.5) / 0.75)
+    goes_up = x - below > xp.where(fractional, threshold + bias, 0.5)
 
-    haste = (state.failures == 0) * (turn.sum(0) % 1) ** 4 / 2
-    haste += (state.depth.astype(x.dtype) / _DEEPEST) ** 4 / 2
+    fixing_distance = (state.failures == 0) * (priority.sum(0) % 1) ** 4 / 2
+    fixing_distance += (state.depth.astype(x.dtype) / _DEEPEST) ** 4 / 2
     settled = ~fractional.any(0) | (state.depth >= _deepest(int(is_integer.sum())))
     rounded = _rounded(is_integer, state.box, x)
     box = xp.where(
-        chosen, xp.where(goes_up, up, down), xp.where(fractional & (gap < haste), rounded, state.box)
+        chosen,
+        xp.where(goes_up, up, down),
+        xp.where(fractional & (gap < fixing_distance), rounded, state.box),
     )
     other_box = xp.where(chosen & is_open, xp.where(goes_up, down, up), state.box)
     return xp.where(settled, rounded, box), other_box, settled
@@ -221,7 +225,7 @@ def _rounded(is_integer: np.ndarray, box: Array, x: Array) -> Array:
     return xp.where(is_integer, xp.clip(_whole(xp.where(xp.isfinite(x), x, 0)), *box), box)
 
 
-class _Within(Batch):
+class _Relaxations(Batch):
     """A batch of dives as their local method sees it: each lane has the relaxation in its own box."""
 
     def __init__(self, dives: Batch, box: Array, role: str = "local") -> None:
@@ -236,24 +240,30 @@ class _Within(Batch):
         tolerances = dataclasses.replace(limits.tolerances, optimality=self._tol)
         self._limits = limits._replace(lower=box[0], upper=box[1], tolerances=tolerances)
 
-    def map(self, function: Callable[..., Any], *lanes: Any) -> Any:
+    def map(self, function: Callable[..., PyTree], *lanes: PyTree) -> PyTree:
         return self._dives.map(
             Partial(_relaxed, known_again(function), self._role), self._box, self._tol, *lanes
         )
 
-    def shared(self, function: Callable[[FlatProblem], Any]) -> Any:
+    def shared(self, function: Callable[[FlatProblem], PyTree]) -> PyTree:
         return self.map(lambda _, problem: function(problem))
 
     def limits(self) -> Limits:
         return self._limits
 
-    def values(self, x: Any) -> tuple[Any, Any]:
+    def values(self, x: Array) -> tuple[Array, Array]:
         return self._dives.values(x)
 
 
 def _relaxed(
-    function: Any, role: str, dive: Dive, problem: FlatProblem, box: Array, tol: Array, *lane: Any
-) -> Any:
+    function: Callable[..., PyTree],
+    role: str,
+    dive: Dive,
+    problem: FlatProblem,
+    box: Array,
+    tol: Array,
+    *lane: PyTree,
+) -> PyTree:
     tolerances = dataclasses.replace(problem.tolerances, optimality=tol)
     relaxation = problem.replace(lower=box[0], upper=box[1], tolerances=tolerances, integers=())
     return function(getattr(dive, role), relaxation, *lane)

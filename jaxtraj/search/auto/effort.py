@@ -1,9 +1,10 @@
 """How much work a problem gets. This reads its structure and never the clock, so a key has one answer."""
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
+from jaxtraj.base.trees import Array
 from jaxtraj.core.flat import FlatProblem
 from jaxtraj.core.method import LocalMethod
 from jaxtraj.core.sparse import is_sparse
@@ -12,10 +13,10 @@ from jaxtraj.engine.host_loop import Work
 from jaxtraj.expressions.tape import tape_of
 from jaxtraj.symbolic.opaque.parts import calls
 
-EASY, SETTLED, OPEN = range(3)  # The kinds of search: see `Ledger.kind`.
-_USUAL_STEPS = 40
-_STARTS_TO_CONFIRM = 512  # That must gain nothing on a confident search that has seen several values.
-_STARTS_TO_OVERWHELM = 4096  # The same, with a time limit.
+ONE_MINIMUM, CONFIDENT, UNSURE = range(3)  # The kinds of search: see `SearchState.kind`.
+_USUAL_STEPS = 40  # Of a local run.
+_STARTS_TO_CONFIRM = 512  # A confident search that has seen several minima stops after so many gain nothing.
+_STARTS_IF_TIMED = 4096  # The same, with a time limit.
 _NO_LIMIT = 2**31 - 1
 _SECONDS_A_ROUND, _FEWEST_STARTS = 0.05, 32  # On the host. Fewer starts could hardly make a search confident.
 
@@ -24,9 +25,9 @@ class Effort(NamedTuple):
     """The size of a round, and when to stop."""
 
     starts: int
-    patience: Any  # Rounds without a gain, for each kind of search.
-    rounds: Any
-    steps: Any  # Of a usual round. One that takes several times as many counts as several.
+    patience: Array  # Rounds without a gain, for each kind of search.
+    rounds: np.int32
+    steps: np.float32  # Of a usual round. One that takes several times as many counts as several.
 
     @classmethod
     def of(
@@ -41,10 +42,12 @@ class Effort(NamedTuple):
         """The effort for a problem, where the user's `starts` and `rounds` do not say."""
         seconds = _seconds_a_start(problem)
         # With no time limit, a search should be over before compiling would pay. So it has the host's prices.
-        alone = not staged and local.needs_host(problem)  # Then `x0` is a round by itself, and answers early.
-        may_compile = staged or alone or (has_time_limit and not problem.integers)
+        one_at_a_time = not staged and local.needs_host(
+            problem
+        )  # Then `x0` is a round by itself, and answers early.
+        may_compile = staged or one_at_a_time or (has_time_limit and not problem.integers)
         prices = Prices(0, 0, 0, 0) if may_compile else Prices.of(problem)
-        if starts is None and alone and not problem.integers:
+        if starts is None and one_at_a_time and not problem.integers:
             starts = 1
         if starts is None:
             fewest = 4 if problem.integers or calls(problem.functions.program) else 1
@@ -58,25 +61,25 @@ class Effort(NamedTuple):
         affordable = int((8 if problem.integers else 3) / seconds)
         patience = min(affordable, 8 if staged else 16)
         if has_time_limit:
-            waits = [patience // 4, max(2 * patience, _STARTS_TO_OVERWHELM // starts, 2), _NO_LIMIT]
+            patiences = [patience // 4, max(2 * patience, _STARTS_IF_TIMED // starts, 2), _NO_LIMIT]
         else:
-            waits = [
+            patiences = [
                 patience // 16 if staged else min(patience // 4, 1),
                 min(patience // 4, -(-_STARTS_TO_CONFIRM // starts)),
                 min(affordable, 8 if staged else 32),
             ]
         if has_master(problem, local, staged):  # Its turns are not alike, so it counts their work itself.
-            waits[-1] = _NO_LIMIT
+            patiences[-1] = _NO_LIMIT
         if rounds is None:
-            rounds = min(8 * waits[-1] + 1, _NO_LIMIT)
+            rounds = min(8 * patiences[-1] + 1, _NO_LIMIT)
         else:
-            waits[-1] = rounds = min(rounds, _NO_LIMIT)
+            patiences[-1] = rounds = min(rounds, _NO_LIMIT)
             steps = np.inf
-        return cls(starts, np.array(waits, np.int32), np.int32(rounds), np.float32(steps))
+        return cls(starts, np.array(patiences, np.int32), np.int32(rounds), np.float32(steps))
 
 
 def has_master(problem: FlatProblem, local: LocalMethod, staged: bool) -> bool:
-    """Whether the dives take turns with `search.integers`. That takes many values, which must not be dear."""
+    """Whether the dives take turns with `search.integers`. That takes many values, which must be cheap."""
     return bool(problem.integers) and not (staged or local.takes_integers or calls(problem.functions.program))
 
 
@@ -85,7 +88,7 @@ def usual_steps(problem: FlatProblem, starts: int) -> np.ndarray:
     return np.full(starts, int(_USUAL_STEPS / 2 * _relaxations(problem)))
 
 
-def seconds_of(problem: FlatProblem, steps: Any) -> float:
+def seconds_of(problem: FlatProblem, steps: Array) -> float:
     """Roughly what a round takes on the host, from the steps of each run."""
     prices = Prices.of(problem)
     return prices.group_step * int(steps.max()) + prices.lane_step * int(steps.sum())
@@ -110,4 +113,5 @@ def _seconds_a_start(problem: FlatProblem) -> float:
 
 
 def _relaxations(problem: FlatProblem) -> float:
+    """About how many local solves one start takes, which with integers is a dive."""
     return 1 + min(len(problem.integers), 64) / 4

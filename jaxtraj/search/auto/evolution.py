@@ -11,7 +11,7 @@ import numpy as np
 from jaxtraj.core.evaluation import at_points
 from jaxtraj.core.flat import FlatProblem
 from jaxtraj.core.starts import WIDE
-from jaxtraj.search.auto.finds import Find
+from jaxtraj.search.auto.candidate import Candidate
 from jaxtraj.search.auto.pool import FEASIBLE, Pool
 from jaxtraj.search.auto.proposals import reflected
 
@@ -21,11 +21,11 @@ _MOST_WORK = 1e8  # Numbers computed in one generation, between two looks at the
 _TOGETHER = 256
 _FIRST_SPREAD = 0.2  # Of the box.
 _LAST_SPREAD = 1e-7  # Of the first.
-_FLAT = 1e-7  # Values that differ by this share of the first generation's range end a run.
+_FLAT = 1e-7  # Values that differ by this fraction of the first generation's range end a run.
 _PATIENCE = 30  # So do so many generations, and two more a variable, with no better median.
 
 
-def evolutions(problem: FlatProblem, pool: Pool, random: np.random.Generator) -> Iterator[Find]:
+def evolutions(problem: FlatProblem, pool: Pool, random: np.random.Generator) -> Iterator[Candidate]:
     """The best point of each generation. Where the box is open, the known minima show its size."""
     known, width = pool.x[pool.tier == FEASIBLE], problem.upper - problem.lower
     lengths = np.maximum(problem.lengths(known[0]), np.median(abs(known - known[0]), 0))
@@ -42,7 +42,7 @@ def _work(problem: FlatProblem) -> float:
 
 def _run(
     problem: FlatProblem, start: np.ndarray, spread: np.ndarray, count: int, random: np.random.Generator
-) -> Iterator[Find]:
+) -> Iterator[Candidate]:
     """The rates are those of Hansen's tutorial (2016), with positive weights."""
     free = np.flatnonzero(spread > 0)
     size, units, mean = len(free), spread[free], start[free]
@@ -50,15 +50,15 @@ def _run(
     weights /= weights.sum()
     parents = 1 / np.sum(weights**2)
     path_rate = (4 + parents / size) / (size + 4 + 2 * parents / size)
-    drift_rate = (parents + 2) / (size + parents + 5)
+    sigma_rate = (parents + 2) / (size + parents + 5)
     rank_one = 2 / ((size + 1.3) ** 2 + parents)
     rank_many = min(1 - rank_one, 2 * (parents - 2 + 1 / parents) / ((size + 2) ** 2 + parents))
-    damping = 1 + 2 * max(0, np.sqrt((parents - 1) / (size + 1)) - 1) + drift_rate
-    usual_drift = np.sqrt(size) * (1 - 1 / (4 * size) + 1 / (21 * size**2))
+    damping = 1 + 2 * max(0, np.sqrt((parents - 1) / (size + 1)) - 1) + sigma_rate
+    expected_norm = np.sqrt(size) * (1 - 1 / (4 * size) + 1 / (21 * size**2))
     seconds = 3e-4 + 1e-7 * size**2 + 2e-9 * count * _work(problem)
 
-    sigma, covariance, path, drift = 1.0, np.eye(size), np.zeros(size), np.zeros(size)
-    record, idle, flat = np.inf, 0, None
+    sigma, covariance, path, sigma_path = 1.0, np.eye(size), np.zeros(size), np.zeros(size)
+    best_median, idle, flat = np.inf, 0, None
     while idle < _PATIENCE + 2 * size:
         variances, axes = np.linalg.eigh(covariance)
         deviations = np.sqrt(np.maximum(variances, 1e-14 * variances[-1]))
@@ -69,21 +69,23 @@ def _run(
         values = at_points(FlatProblem.height, problem, points, _TOGETHER)
         order = np.argsort(values)[: len(weights)]
         counts = {"evolution_runs": int(flat is None), "fun_evals": count}
-        yield Find(points[order[0]], values[order[0]], seconds, counts)
+        yield Candidate(points[order[0]], values[order[0]], seconds, counts)
 
         median, span = values[order[-1]], values[order[-1]] - values[order[0]]
         flat = _FLAT * span if flat is None or not np.isfinite(flat) else flat
-        record, idle = min(record, median), 0 if median < record else idle + 1
+        best_median, idle = min(best_median, median), 0 if median < best_median else idle + 1
         if (np.isfinite(span) and span <= flat) or not _LAST_SPREAD < sigma * deviations[-1] < WIDE:
             return
         steps = (points[order][:, free] - mean) / (sigma * units)
         step = weights @ steps
         mean = mean + sigma * units * step
         whitened = axes @ (step @ axes / deviations)
-        drift = (1 - drift_rate) * drift + np.sqrt(drift_rate * (2 - drift_rate) * parents) * whitened
-        excess = np.linalg.norm(drift) / usual_drift - 1
+        sigma_path = (1 - sigma_rate) * sigma_path + np.sqrt(
+            sigma_rate * (2 - sigma_rate) * parents
+        ) * whitened
+        excess = np.linalg.norm(sigma_path) / expected_norm - 1
         is_steady = excess < 0.4 + 2 / (size + 1)
         path = (1 - path_rate) * path + is_steady * np.sqrt(path_rate * (2 - path_rate) * parents) * step
         covariance *= 1 - rank_one - rank_many
         covariance += rank_one * np.outer(path, path) + rank_many * (steps.T * weights) @ steps
-        sigma *= np.exp(min(1, drift_rate / damping * excess))
+        sigma *= np.exp(min(1, sigma_rate / damping * excess))

@@ -1,11 +1,14 @@
-"""Basin hopping in several funnels at once, by moves of whole blocks."""
+"""Basin hopping by moves of whole blocks, in several independent chains.
+
+A chain holds one minimum. A *hop* disturbs that, and descends to another.
+"""
 
 from collections.abc import Iterator
-from typing import Any
 
 import jax
 import numpy as np
 
+from jaxtraj.base.trees import Array
 from jaxtraj.core.evaluation import jacobian_at
 from jaxtraj.core.flat import FlatProblem
 from jaxtraj.core.runs import FlatRuns
@@ -14,42 +17,44 @@ from jaxtraj.engine.compiled_runs import run_compiled
 from jaxtraj.engine.control import current_watch
 from jaxtraj.engine.jobs import Jobs
 from jaxtraj.engine.loop import Ends
-from jaxtraj.search.auto.finds import Find
+from jaxtraj.search.auto.candidate import Candidate
 from jaxtraj.search.auto.moves import TRIALS, Moves
 from jaxtraj.search.auto.pool import FEASIBLE, Pool
 from jaxtraj.search.auto.quasi_newton import QuasiNewton, merits
 
 SECONDS_A_TURN = 2
-_FUNNELS = 8
-_HOPS = TRIALS // _FUNNELS  # Of each in a generation. So `merits` has one shape, and is compiled once.
-_PATIENCE = 4  # Hops a block without a gain, after which a funnel is left.
+_CHAINS = 8
+_HOPS = TRIALS // _CHAINS  # Of each in a generation. So `merits` has one shape, and is compiled once.
+_PATIENCE = 4  # Hops a block without a gain, after which a chain starts afresh.
 _MOST_STEPS = 5000
-_PRECISION = 2e-6  # Of a descent, as a share of the usual gap between minima.
-_LEAST_GAIN = 300  # Precisions.
-_REACH = 0.3  # Spacings, of one step of a descent.
-_OVERLAP = 0.05  # Spacings by which the rows give way at first, so that blocks can slip past each other.
+_PRECISION = 2e-6  # Of a descent, as a fraction of the usual gap between minima.
+_LEAST_GAIN = 300  # In precisions.
+_REACH = 0.3  # The longest step of a descent, in the blocks' spacings.
+_OVERLAP = (
+    0.05  # Spacings by which the rows may be violated at first, so that blocks can slip past each other.
+)
 
 
 def hops(
     problem: FlatProblem, places: np.ndarray, pool: Pool, leader: FlatRuns, random: np.random.Generator
-) -> Iterator[Find]:
-    """Each funnel keeps the best of its hops if that is lower. One that has long gained nothing is melted."""
-    problem, funnels, known = problem.replace(x0=None), np.arange(_FUNNELS), pool.tier == FEASIBLE
+) -> Iterator[Candidate]:
+    """Each chain takes the best of its hops if that is lower. After many with no gain it starts afresh."""
+    problem, chains, known = problem.replace(x0=None), np.arange(_CHAINS), pool.tier == FEASIBLE
     moves, gap = Moves(problem, places, pool.x[0], random), _gap(pool.value[known], 0) or 1.0
-    descent, record = _descent(problem, leader, pool.value[0], moves, gap), pool.value[0]
-    x, value = pool.x[funnels % known.sum()], pool.value[funnels % known.sum()]
-    value[known.sum() :], idle = np.inf, np.zeros(_FUNNELS, int)
+    descent, best_value = _descent(problem, leader, pool.value[0], moves, gap), pool.value[0]
+    x, value = pool.x[chains % known.sum()], pool.value[chains % known.sum()]
+    value[known.sum() :], idle = np.inf, np.zeros(_CHAINS, int)
     while True:
         value[idle > _PATIENCE * len(places)] = np.inf
         starts, trials = zip(
             *(
-                moves.hop(x[i], descent.stiffness) if value[i] < np.inf else (moves.melted(x[i]), 0)
-                for i in funnels.repeat(_HOPS)
+                moves.hop(x[i], descent.penalty) if value[i] < np.inf else (moves.scrambled(x[i]), 0)
+                for i in chains.repeat(_HOPS)
             )
         )
         ends, estimates = _minima(descent, problem, np.array(starts), value.repeat(_HOPS))
         values = np.where((ends.status == Status.converged) | (problem.rows == 0), estimates, np.inf)
-        best = funnels * _HOPS + values.reshape(_FUNNELS, _HOPS).argmin(1)
+        best = chains * _HOPS + values.reshape(_CHAINS, _HOPS).argmin(1)
         least_gain = _LEAST_GAIN * descent.precision
         gains = values[best] < value - least_gain
         x[gains], value[gains] = ends.x[best[gains]], values[best[gains]]
@@ -57,12 +62,14 @@ def hops(
 
         lowest, steps = values.argmin(), int(ends.steps.sum())
         counts = {"hop_runs": len(starts), "fun_evals": steps + sum(trials), "grad_evals": steps}
-        yield Find(ends.x[lowest], values[lowest], counts["fun_evals"] * _seconds_a_step(problem), counts)
-        if values[lowest] < record - least_gain:  # The first minima may be nothing like the good ones.
-            record, end = values[lowest], jax.tree.map(lambda column, row=lowest: column[row], ends)
-            gap = _gap(np.maximum(estimates, record), least_gain) or gap
+        yield Candidate(
+            ends.x[lowest], values[lowest], counts["fun_evals"] * _seconds_a_step(problem), counts
+        )
+        if values[lowest] < best_value - least_gain:  # The first minima may be nothing like the good ones.
+            best_value, end = values[lowest], jax.tree.map(lambda column, row=lowest: column[row], ends)
+            gap = _gap(np.maximum(estimates, best_value), least_gain) or gap
             moves = Moves(problem, places, end.x, random)
-            descent = _descent(problem, end, record, moves, gap)
+            descent = _descent(problem, end, best_value, moves, gap)
 
 
 def seconds_to_compile(problem: FlatProblem) -> float:
@@ -74,38 +81,38 @@ def _seconds_a_step(problem: FlatProblem) -> float:
     return 1e-9 * (2000 + 30 * problem.size + 0.7 * problem.functions.program.work())
 
 
-def _gap(values: np.ndarray, least: float) -> float:
+def _gap(values: Array, least: float | Array) -> float:
     """How far the other minima usually lie above the best, or 0 if there are none."""
     others = values[np.isfinite(values) & (values > values.min() + least)]
     return float(np.median(others) - values.min()) if len(others) else 0
 
 
 def _descent(
-    problem: FlatProblem, good: FlatRuns | Ends, value: Any, moves: Moves, gap: float
+    problem: FlatProblem, good: FlatRuns | Ends, value: Array, moves: Moves, gap: float
 ) -> QuasiNewton:
     """A descent whose sizes suit the surroundings of a good minimum."""
     precision = max(_PRECISION * gap, np.finfo(problem.dtype).eps * abs(value))
-    stiffness = _stiffness(problem, good, moves.spacing * moves.lengths, gap) if problem.rows else 1
-    options = (moves.lengths, _REACH * moves.spacing, precision, stiffness)
+    penalty = _penalty(problem, good, moves.spacing * moves.lengths, gap) if problem.rows else 1
+    options = (moves.lengths, _REACH * moves.spacing, precision, penalty)
     return QuasiNewton(*(np.asarray(each, problem.dtype) for each in options), max_steps=_MOST_STEPS)
 
 
-def _stiffness(problem: FlatProblem, good: FlatRuns | Ends, spacings: np.ndarray, gap: float) -> float:
-    """The weight under which the rows give way by `_OVERLAP`: to their multipliers, or if none to the gap."""
+def _penalty(problem: FlatProblem, good: FlatRuns | Ends, spacings: np.ndarray, gap: float) -> float:
+    """The penalty that violates the rows by `_OVERLAP`, given their multipliers or else the gap."""
     slopes = np.nan_to_num(jacobian_at(problem, good.x)[1:])
     overlaps = _OVERLAP * np.linalg.norm(slopes * spacings, axis=1)
-    pulls = np.zeros(problem.rows) if good.multipliers is None else abs(good.multipliers)
-    if pulls @ overlaps > _PRECISION * gap:
-        return pulls @ pulls / (pulls @ overlaps)
+    multipliers = np.zeros(problem.rows) if good.multipliers is None else abs(good.multipliers)
+    if multipliers @ overlaps > _PRECISION * gap:
+        return multipliers @ multipliers / (multipliers @ overlaps)
     return gap / (overlaps.max() or 1) ** 2
 
 
 def _minima(
-    descent: QuasiNewton, problem: FlatProblem, starts: np.ndarray, cutoffs: np.ndarray
-) -> tuple[Any, np.ndarray]:
+    descent: QuasiNewton, problem: FlatProblem, starts: np.ndarray, cutoffs: Array
+) -> tuple[Ends, np.ndarray]:
     """Where the descents end, and their values. One lane is as quick as many, and compiles sooner."""
     current_watch().compiled = True
     jobs = Jobs(starts, np.ones(len(starts), bool), cutoff=cutoffs)
     ends = jax.device_get(run_compiled(descent, problem, jobs, lanes=1, lane_step=_seconds_a_step(problem)))
     # The Lagrangian is off by only the square of the little that the rows are still violated.
-    return ends, np.asarray(merits(problem, ends.x, ends.multipliers, descent.stiffness))
+    return ends, np.asarray(merits(problem, ends.x, ends.multipliers, descent.penalty))

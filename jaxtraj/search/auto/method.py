@@ -2,7 +2,7 @@
 
 import dataclasses
 import functools
-from typing import TYPE_CHECKING, Any, ClassVar
+from typing import TYPE_CHECKING, ClassVar
 
 import jax
 import jax.numpy as jnp
@@ -20,9 +20,9 @@ from jaxtraj.local.interior_flow import InteriorFlow
 from jaxtraj.search.auto import proposals
 from jaxtraj.search.auto.dive import Dive
 from jaxtraj.search.auto.effort import Effort, has_master
-from jaxtraj.search.auto.ledger import Ledger, enter, outcome
+from jaxtraj.search.auto.heuristics import Heuristics
 from jaxtraj.search.auto.proposals import Round
-from jaxtraj.search.auto.scouts import Scouts
+from jaxtraj.search.auto.state import SearchState, outcome, with_round
 from jaxtraj.search.multistart import Multistart
 
 if TYPE_CHECKING:
@@ -68,60 +68,64 @@ class Auto(GlobalMethod):
         has_time_limit = not staged and current_watch().seconds_left() < np.inf
         local = self.local.suited_to(problem)
         effort = Effort.of(problem, local, self.starts, self.rounds, staged, has_time_limit)
-        scouts, run = (None, _staged_run) if staged else (Scouts(problem, key), _run)
+        heuristics, run = (None, _staged_run) if staged else (Heuristics(problem, key), _run)
         integers = np.array(problem.integers, np.int32)
-        referee = None if staged else current_watch().referee
+        prover = None if staged else current_watch().prover
 
-        def restart(round_: Round, ledger: Ledger) -> Round:
-            if referee and referee.tip is not None:
-                return proposals.confirming(round_, referee.tip)
-            round_ = proposals.around(problem, key, ledger.rounds, ledger.pool, round_)
-            return scouts.improve(round_, ledger) if scouts else round_
+        def restart(round_: Round, state: SearchState) -> Round:
+            if prover and prover.better_point is not None:
+                return proposals.confirming(round_, prover.better_point)
+            round_ = proposals.around(problem, key, state.rounds, state.pool, round_)
+            return heuristics.improve(round_, state) if heuristics else round_
 
-        def next_round(ledger: Ledger) -> Ledger:
-            round_ = proposals.independent(problem, key, ledger.rounds, effort.starts)
+        def next_round(state: SearchState) -> SearchState:
+            round_ = proposals.independent(problem, key, state.rounds, effort.starts)
             if problem.rows and not problem.integers:
-                round_ = choose(ledger.loses_many(), proposals.drawn_in(problem, round_), round_)
-            is_restart = ledger.calls_for_restarts() | bool(referee and referee.tip is not None)
-            round_ = when(is_restart, lambda round_: restart(round_, ledger), round_)
-            return enter(ledger, run(self.local, problem, round_, ledger.due), is_restart, effort, integers)
+                round_ = choose(state.loses_many(), proposals.near_origin(problem, round_), round_)
+            is_restart = state.calls_for_restarts() | bool(prover and prover.better_point is not None)
+            round_ = when(is_restart, lambda round_: restart(round_, state), round_)
+            return with_round(
+                state, run(self.local, problem, round_, state.due), is_restart, effort, integers
+            )
 
-        def is_due(ledger: Ledger) -> Any:
-            if staged or not ledger.due:
-                return ledger.due
-            return not ((referee and referee.has_proof(problem, ledger)) or current_watch().should_stop())
+        def is_due(state: SearchState) -> Array:
+            if staged or not state.due:
+                return state.due
+            return not ((prover and prover.has_proof(problem, state)) or current_watch().should_stop())
 
-        if scouts and has_master(problem, local, staged) and not current_watch().should_stop():
+        if heuristics and has_master(problem, local, staged) and not current_watch().should_stop():
             from jaxtraj.search.integers.turns import Turns  # HiGHS and SciPy are slow to import.
 
-            turns = Turns(problem, key, effort, functools.partial(_run, self.local, problem), scouts)
-            ledger, counts = turns.search(is_tireless=has_time_limit or self.rounds is not None)
-            return outcome(ledger, scouts.stats() | counts)
-        first = proposals.independent(problem, key, np.int32(0), effort.starts)
+            turns = Turns(problem, key, effort, functools.partial(_run, self.local, problem), heuristics)
+            state, counts = turns.search(is_tireless=has_time_limit or self.rounds is not None)
+            return outcome(state, heuristics.stats() | counts)
+        first = proposals.independent(problem, key, np.array(0, np.int32), effort.starts)
         if staged:  # The first round goes inside the loop too, so that the solver is compiled once.
-            like = jax.eval_shape(lambda: run(self.local, problem, first, np.True_))
-            ledger = Ledger.blank(like, effort, problem)
+            like = jax.eval_shape(lambda: run(self.local, problem, first, np.array(True)))
+            state = SearchState.blank(like, effort, problem)
         else:
-            runs = run(self.local, problem, first, np.True_)
-            ledger = enter(Ledger.blank(runs, effort, problem), runs, np.False_, effort, integers)
-            current_watch().tell(ledger.runs)
-        return outcome(repeat(is_due, next_round, ledger), scouts.stats() if scouts else {})
+            runs = run(self.local, problem, first, np.array(True))
+            state = with_round(
+                SearchState.blank(runs, effort, problem), runs, np.array(False), effort, integers
+            )
+            current_watch().tell(state.runs)
+        return outcome(repeat(is_due, next_round, state), heuristics.stats() if heuristics else {})
 
 
 def _run(
     local: LocalMethod,
     problem: FlatProblem,
     round_: Round,
-    due: Any,
+    due: Array,
     smooth: bool = True,
     contractor: "Contractor | None" = None,
 ) -> FlatRuns:
     # Under `vmap` the instances that are done still go round, with nothing to run.
     active = (jnp if is_staged(due) else np).full(len(round_.starts), due)
-    first = _warmed(local, round_.warmth)
+    first = _with_barrier(local, round_.barrier_factor)
     if not problem.integers or local.takes_integers:
         return descend(first, problem, round_.starts, active=active, best_only=True)
-    dive = Dive.over(first, _warmed(local, proposals.MILD), problem)
+    dive = Dive.over(first, _with_barrier(local, proposals.SMALL_BARRIER), problem)
     cutoffs = namespace(round_.cutoff).full(len(active), round_.cutoff, problem.dtype)
     return descend(
         dive,
@@ -137,11 +141,11 @@ def _run(
     )
 
 
-def _warmed(local: LocalMethod, warmth: Any) -> LocalMethod:
+def _with_barrier(local: LocalMethod, barrier_factor: Array) -> LocalMethod:
     if not isinstance(local, InteriorFlow):
         return local
-    xp = namespace(warmth, local.barrier)
-    return dataclasses.replace(local, barrier=xp.asarray(xp.asarray(warmth) * local.barrier))
+    xp = namespace(barrier_factor, local.barrier)
+    return dataclasses.replace(local, barrier=xp.asarray(xp.asarray(barrier_factor) * local.barrier))
 
 
 _staged_run = compiled(_run)

@@ -1,12 +1,12 @@
 """The best distinct points so far, which restarts begin from."""
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import numpy as np
 
 from jaxtraj.backend.compiling import light
-from jaxtraj.base.trees import namespace
+from jaxtraj.base.trees import Array, namespace
 from jaxtraj.core.evaluation import values_at
 from jaxtraj.core.flat import FlatProblem
 from jaxtraj.core.runs import FlatRuns, value_margin
@@ -18,11 +18,11 @@ FEASIBLE, INFEASIBLE, UNUSABLE = range(3)
 class Pool(NamedTuple):
     """Points that rank by their tier and then by their value, as in `FlatRuns.best`."""
 
-    x: Any
-    tier: Any
-    value: Any  # The objective where feasible, and else the violation.
-    converged: Any
-    margin: Any  # How far another value may be, and still count as the same.
+    x: Array
+    tier: Array  # FEASIBLE, INFEASIBLE or UNUSABLE.
+    value: Array  # The objective where feasible, and else the violation.
+    converged: Array
+    margin: Array  # How far another value may be, and still count as the same.
 
     @classmethod
     def of(cls, runs: FlatRuns) -> "Pool":
@@ -43,11 +43,11 @@ class Pool(NamedTuple):
         margin = xp.where(feasible, runs.margins, value_margin(value))
         return cls(xp.where(usable[:, None], runs.x, 0), tier, value, converged, margin)
 
-    def beats(self, other: "Pool") -> Any:
+    def beats(self, other: "Pool") -> Array:
         """Row by row."""
         return (self.tier < other.tier) | ((self.tier == other.tier) & (self.value < other.value))
 
-    def joined_by(self, new: "Pool", integers: Any) -> "Pool":
+    def joined_by(self, new: "Pool", integers: Array) -> "Pool":
         """The best of both, best first. Points of one value count as one, unless their integers differ.
 
         A new point wins a tie, so that the search can drift across a plateau.

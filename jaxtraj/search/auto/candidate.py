@@ -1,14 +1,14 @@
-"""What a scout reports."""
+"""What a heuristic reports."""
 
 from typing import NamedTuple
 
-import numpy as np
+from jaxtraj.base.trees import Array
 
 
-class Find(NamedTuple):
+class Candidate(NamedTuple):
     """The best point of a short piece of work, and what that cost."""
 
-    x: np.ndarray
+    x: Array
     value: float  # An estimate, for the local method to confirm.
     seconds: float  # From counts, and not from the clock.
     counts: dict[str, int]

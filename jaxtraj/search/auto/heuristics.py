@@ -1,8 +1,10 @@
-"""Other methods, which find starts where restarts do not. Each is imported and compiled only if reached."""
+"""Primal heuristics: methods that find starts where restarts do not.
+
+Each is imported and compiled only if the search gets to it.
+"""
 
 import dataclasses
 from collections.abc import Iterator
-from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -16,11 +18,11 @@ from jaxtraj.engine.choice import Prices
 from jaxtraj.engine.control import current_watch, unheard
 from jaxtraj.engine.descend import descend
 from jaxtraj.search.auto import proposals
-from jaxtraj.search.auto.effort import OPEN
-from jaxtraj.search.auto.finds import Find
-from jaxtraj.search.auto.ledger import Ledger
+from jaxtraj.search.auto.candidate import Candidate
+from jaxtraj.search.auto.effort import UNSURE
 from jaxtraj.search.auto.pool import FEASIBLE, Pool
 from jaxtraj.search.auto.proposals import Round
+from jaxtraj.search.auto.state import SearchState
 from jaxtraj.symbolic.opaque.parts import calls
 
 _SECONDS_TO_COMPILE = 3  # Nothing cuts compiling short.
@@ -28,65 +30,70 @@ _LEAST_FOR_SWEEPS = 40  # With fewer variables, restarts are done before the tra
 _MOST_SWEEP_WORK = 1e7  # Numbers computed in one sweep over the variables, of which there are thousands.
 _MOST_NEIGHBOUR_WORK = 4e9  # Numbers computed in one call: about a second.
 _MOST_VARIABLES, _MOST_WORK = 1000, 5e6  # For hops and evolution, which take a great many values.
-_VARIABLES_TO_EVOLVE = range(5, 201)  # Restarts do for fewer, and more make the covariance dear.
-_RUGGED_DOUBT = 0.5  # More than this says that most starts end on a minimum of their own.
-_CAUTION = 2  # The time left must cover so many times the estimate of an explorer's compiling.
-_ROUNDS_A_TURN = 3  # An explorer's turn is at least as long as so many rounds.
-_STRETCH = 16  # Of the turns of hops that have gained, given a time limit. Restarts then add little.
-_LULL = 0.5  # Of a turn with no further gain, after which a gain is handed over.
-_TO_CONFIRM = 0.5  # Of a turn, which is left before the time limit for the round to confirm a gain.
-_LEAST_GAIN = 0.01  # Of the margin. The minima of a large cluster lie closer together than that.
+_VARIABLES_TO_EVOLVE = range(5, 201)  # Restarts do for fewer, and more make the covariance costly.
+_RUGGED = 0.5  # A `miss_probability` above this says that most starts end on a minimum of their own.
+_CAUTION = 2  # The time left must cover so many times the estimate of a heuristic's compiling.
+_ROUNDS_A_TURN = 3  # A heuristic's turn is at least as long as so many rounds.
+_TURN_FACTOR = 16  # With a time limit, basin hopping's turns are so many times longer once it has gained.
+_WAIT_AFTER_GAIN = 0.5  # A turn ends once this fraction of its length has passed since its last gain.
+_TO_CONFIRM = 0.5  # This fraction of a turn is left before the time limit, for a round to confirm a gain.
+_LEAST_GAIN = 0.01  # In margins of the value. The minima of a large cluster are closer than one margin.
 
 
 @dataclasses.dataclass
-class _Explorer:
-    """A scout that goes on, at each turn, from where it was."""
+class _Resumable:
+    """A heuristic that goes on, at each turn, from where it was."""
 
-    finds: Iterator[Find]
+    candidates: Iterator[Candidate]
     seconds: float  # Of a turn.
     seconds_to_compile: float = 0
-    stretch: float = 1  # Of its turns, once it has gained.
+    turn_factor: float = 1  # Its turns are so many times longer once it has gained.
     has_gained: bool = False
-    misses: int = 0  # Turns in a row without a gain.
+    failed_turns: int = 0  # Turns in a row without a gain.
 
 
-class Scouts:
-    """Decides when another method runs, and counts its work. Only outside `jit`."""
+class Heuristics:
+    """Decides when each heuristic runs, and counts its work. Only outside `jit`."""
 
     def __init__(self, problem: FlatProblem, key: Array) -> None:
         self._problem, self._key, self._sweeps_pay = problem, key, _suits_sweeps(problem)
         stages = ("hop_runs", "evolution_runs", "trajectory_runs", "neighbour_runs")
         self._counts: dict[str, int] = dict.fromkeys((*stages, "fun_evals", "grad_evals"), 0)
-        self._explorers: list[_Explorer] | None = None
-        self._record = np.inf  # The least value that an explorer has reported, or the pool has held.
+        self._resumables: list[_Resumable] | None = None
+        self._best_value = np.inf  # The least value that a heuristic has reported, or the pool has held.
 
-    def stats(self) -> dict[str, Any]:
+    def stats(self) -> dict[str, np.ndarray]:
         """The counts, as arrays."""
         return {name: np.asarray(count) for name, count in self._counts.items()}
 
-    def improve(self, round_: Round, ledger: Ledger) -> Round:
-        """The round of restarts, with some of them moved to a scout's points if one is due."""
+    def improve(self, round_: Round, state: SearchState) -> Round:
+        """The round of restarts, with some of them moved to a heuristic's points if one is due."""
         problem, watch = self._problem, current_watch()
-        # A scout takes thousands of values, and those of a black box are dear.
-        if ledger.kind() != OPEN or watch.compile is False or calls(problem.functions.program):
+        # A heuristic takes thousands of values, and those of a black box are costly.
+        if state.kind() != UNSURE or watch.compile is False or calls(problem.functions.program):
             return round_
         may_compile = watch.seconds_left() >= _SECONDS_TO_COMPILE
-        if may_compile and len(problem.integers) == problem.size and ledger.rounds % 3 == 2 and ledger.quiet:
-            return self._neighbours(round_, ledger.pool)
-        is_rare = ledger.hits <= 1 or ledger.doubt > _RUGGED_DOUBT
-        is_rugged = ledger.varied and (is_rare or watch.seconds_left() < np.inf)
-        if problem.integers or not is_rugged or ledger.pool.tier[1] != FEASIBLE:
+        if (
+            may_compile
+            and len(problem.integers) == problem.size
+            and state.rounds % 3 == 2
+            and state.idle_rounds
+        ):
+            return self._neighbours(round_, state.pool)
+        is_rare = state.hits <= 1 or state.miss_probability > _RUGGED
+        is_rugged = state.has_several_minima and (is_rare or watch.seconds_left() < np.inf)
+        if problem.integers or not is_rugged or state.pool.tier[1] != FEASIBLE:
             return round_
-        if self._explorers is None:
-            self._explorers = self._suited(ledger)
+        if self._resumables is None:
+            self._resumables = self._suited(state)
         if may_compile and self._sweeps_pay and is_rare:
-            return self._trajectories(round_, ledger.pool, jax.random.fold_in(self._key, ledger.rounds))
-        return self._explored(round_, ledger)
+            return self._trajectories(round_, state.pool, jax.random.fold_in(self._key, state.rounds))
+        return self._next_turn(round_, state)
 
-    def _suited(self, ledger: Ledger) -> list[_Explorer]:
+    def _suited(self, state: SearchState) -> list[_Resumable]:
         from jaxtraj.search.auto import blocks, evolution, hopping
 
-        problem, pool, explorers = self._problem, ledger.pool, []
+        problem, pool, heuristics = self._problem, state.pool, []
         if problem.size > _MOST_VARIABLES or problem.functions.program.work() > _MOST_WORK:
             return []
         random = np.random.default_rng(noise.seed_from(self._key, np.int32(-(2**31))))
@@ -96,46 +103,49 @@ class Scouts:
         has_wide_blocks = places is not None and places.shape[1] > 1
         self._sweeps_pay &= not has_wide_blocks
         if not (has_wide_blocks or problem.rows) and problem.size in _VARIABLES_TO_EVOLVE:
-            explorers.append(_Explorer(evolution.evolutions(problem, pool, random), evolution.SECONDS_A_TURN))
+            heuristics.append(
+                _Resumable(evolution.evolutions(problem, pool, random), evolution.SECONDS_A_TURN)
+            )
         is_timed = current_watch().seconds_left() < np.inf
         if places is not None and (has_wide_blocks or is_timed):
-            finds = hopping.hops(problem, places, pool, ledger.runs.take(ledger.runs.best()), random)
+            candidates = hopping.hops(problem, places, pool, state.runs.take(state.runs.best()), random)
             compiling = hopping.seconds_to_compile(problem)
-            stretch = _STRETCH if has_wide_blocks and is_timed else 1
-            explorers.append(_Explorer(finds, hopping.SECONDS_A_TURN, compiling, stretch))
-        return explorers
+            turn_factor = _TURN_FACTOR if has_wide_blocks and is_timed else 1
+            heuristics.append(_Resumable(candidates, hopping.SECONDS_A_TURN, compiling, turn_factor))
+        return heuristics
 
-    def _explored(self, round_: Round, ledger: Ledger) -> Round:
-        """A turn of the explorer that has missed least. With no time limit, its first miss is its last."""
+    def _next_turn(self, round_: Round, state: SearchState) -> Round:
+        """A turn of the heuristic that has failed least. With no time limit, one failure retires it."""
         left = current_watch().seconds_left()
         able = [
-            explorer
-            for explorer in self._explorers or []
-            if left > _CAUTION * explorer.seconds_to_compile and (left < np.inf or not explorer.misses)
+            heuristic
+            for heuristic in self._resumables or []
+            if left > _CAUTION * heuristic.seconds_to_compile
+            and (left < np.inf or not heuristic.failed_turns)
         ]
         if not able:
             return round_
-        explorer = min(able, key=lambda explorer: explorer.misses)
-        a_round = Prices.of(self._problem).compiled_step * ledger.counts["steps"] / ledger.rounds
-        best = self._turn(explorer, max(explorer.seconds, _ROUNDS_A_TURN * a_round), ledger.pool)
-        explorer.misses = explorer.misses + 1 if best is None else 0
+        heuristic = min(able, key=lambda heuristic: heuristic.failed_turns)
+        a_round = Prices.of(self._problem).compiled_step * float(state.counts["steps"] / state.rounds)
+        best = self._turn(heuristic, max(heuristic.seconds, _ROUNDS_A_TURN * a_round), state.pool)
+        heuristic.failed_turns = heuristic.failed_turns + 1 if best is None else 0
         if best is None:
             return round_
-        explorer.has_gained = True
+        heuristic.has_gained = True
         return proposals.confirming(round_, best)
 
-    def _turn(self, explorer: _Explorer, seconds: float, pool: Pool) -> np.ndarray | None:
-        """A better point than any so far, if the explorer finds one."""
-        watch, self._record = current_watch(), min(self._record, pool.value[0])
-        best, left = None, seconds * (explorer.stretch if explorer.has_gained else 1)
-        while left > 0 and watch.seconds_left() > _TO_CONFIRM * explorer.seconds and not watch.should_stop():
+    def _turn(self, heuristic: _Resumable, seconds: float, pool: Pool) -> np.ndarray | None:
+        """A better point than any so far, if the heuristic finds one."""
+        watch, self._best_value = current_watch(), min(self._best_value, pool.value[0])
+        best, left = None, seconds * (heuristic.turn_factor if heuristic.has_gained else 1)
+        while left > 0 and watch.seconds_left() > _TO_CONFIRM * heuristic.seconds and not watch.should_stop():
             with np.errstate(all="ignore"):  # The function may be undefined at some points.
-                find, explorer.seconds_to_compile = next(explorer.finds), 0
-            for name, count in find.counts.items():
+                candidate, heuristic.seconds_to_compile = next(heuristic.candidates), 0
+            for name, count in candidate.counts.items():
                 self._counts[name] += count
-            left -= find.seconds
-            if find.value < self._record - _LEAST_GAIN * pool.margin[0]:
-                best, self._record, left = find.x, find.value, _LULL * seconds
+            left -= candidate.seconds
+            if candidate.value < self._best_value - _LEAST_GAIN * pool.margin[0]:
+                best, self._best_value, left = candidate.x, candidate.value, _WAIT_AFTER_GAIN * seconds
         return best
 
     def _trajectories(self, round_: Round, pool: Pool, key: Array) -> Round:

@@ -1,8 +1,11 @@
-"""When a search with a time limit gives the prover a turn. The prover lies above, so `api` supplies it."""
+"""When a search with a time limit gives the prover a turn.
+
+`proofs` imports this package, so `api` hands the prover in.
+"""
 
 import time
 from collections.abc import Callable
-from typing import Any
+from typing import Protocol
 
 import numpy as np
 
@@ -10,38 +13,47 @@ from jaxtraj.core.flat import FlatProblem, Tolerances
 from jaxtraj.core.solution import Solution
 from jaxtraj.core.status import Status
 from jaxtraj.engine.control import current_watch, watching
-from jaxtraj.search.auto.effort import EASY, seconds_to_read
-from jaxtraj.search.auto.ledger import Ledger
+from jaxtraj.search.auto.effort import ONE_MINIMUM, seconds_to_read
+from jaxtraj.search.auto.state import SearchState
 from jaxtraj.symbolic.opaque.parts import calls
 
-_SHARE, _SECONDS = 0.1, (0.3, 5)  # Of the time limit, and the range. Less would not cover the imports.
+_SHARE, _SECONDS = 0.1, (0.3, 5)  # The prover's share of the time limit, and the least and most seconds.
 _MOST_VARIABLES = 50  # Beyond these a proof is seldom cheap.
-_SHARE_TO_READ = 0.2  # Of the prover's time.
-_TIME_TO_SPARE = 3  # Times the prover's, since nothing cuts the check of a proof short either.
+_SHARE_TO_READ = 0.2  # Of its time, the most that reading the functions may take.
+_TIME_TO_SPARE = 3  # The time left must be so many shares, since checking a proof cannot be cut short.
 
 
-class Referee:
-    """After a quiet round the prover may catch up with the search's time, until its share is spent.
+class Proving(Protocol):
+    """What the search needs of a `proofs.attempt.ProofAttempt`, which documents each method."""
+
+    def follow(self, x: np.ndarray, value: float, /) -> None: ...  # noqa: D102
+    def advance(self) -> bool: ...  # noqa: D102
+    def new_point(self) -> np.ndarray | None: ...  # noqa: D102
+    def is_closed(self) -> bool: ...  # noqa: D102
+    def added_to(self, solution: Solution, /) -> Solution: ...  # noqa: D102
+
+
+class ProofSchedule:
+    """After a round with no gain the prover runs, until it has had as long as the search, or its share.
 
     Attributes:
-        tip: A better point that the prover has just met, or None.
+        better_point: A better point that the prover has just met, or None.
     """
 
-    def __init__(self, make_attempt: Callable[[Tolerances], Any], time_limit: Any) -> None:
-        """`make_attempt` gives a `proofs.attempt.ProofAttempt`."""
+    def __init__(self, make_attempt: Callable[[Tolerances], Proving], time_limit: float) -> None:
         self._make_attempt, self._time_limit, self._attempt = make_attempt, time_limit, None
         self._began, self._spent, self._has_given_up, self._has_proof = time.monotonic(), 0.0, False, False
-        self.tip: np.ndarray | None = None
+        self.better_point: np.ndarray | None = None
 
-    def has_proof(self, problem: FlatProblem, ledger: Ledger) -> bool:
+    def has_proof(self, problem: FlatProblem, state: SearchState) -> bool:
         """Whether no point is better than the search's best, by more than the gap."""
-        self.tip, began, best = None, time.monotonic(), ledger.runs.take(ledger.runs.best())
-        if self._has_given_up or best.status != Status.converged or ledger.kind() == EASY:
+        self.better_point, began, best = None, time.monotonic(), state.runs.take(state.runs.best())
+        if self._has_given_up or best.status != Status.converged or state.kind() == ONE_MINIMUM:
             return False
         share = min(_SHARE * self._time_limit, _SECONDS[1])
         if not (_suits(problem, share) and current_watch().seconds_left() > _TIME_TO_SPARE * share):
             return False
-        if current_watch().should_stop() or (self._attempt is None and not ledger.quiet):
+        if current_watch().should_stop() or (self._attempt is None and not state.idle_rounds):
             return False
         try:
             attempt = self._attempt = self._attempt or self._make_attempt(problem.tolerances)
@@ -52,9 +64,9 @@ class Referee:
         with watching(max(share - self._spent, 0), compile=False), np.errstate(all="ignore"):
             attempt.follow(np.asarray(best.x, float), float(best.fun))
             until = began + (began - self._began) - 2 * self._spent
-            while ledger.quiet and time.monotonic() < until and attempt.advance():
+            while state.idle_rounds and time.monotonic() < until and attempt.advance():
                 pass
-            self.tip, self._has_proof = attempt.new_point(), attempt.is_closed()
+            self.better_point, self._has_proof = attempt.new_point(), attempt.is_closed()
         self._spent += time.monotonic() - began
         return self._has_proof
 
