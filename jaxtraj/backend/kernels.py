@@ -164,7 +164,8 @@ def _kernel(equations: list[JaxprEqn], outer: dict[Var, Array], wanted: list[Var
     empty = {v: np.zeros(a.shape, a.dtype) for v, a in needed.items() if is_traced(a) and not a.size}
 
     def call(*arguments: Array) -> PyTree:
-        values = run(equations, needed | empty | dict(zip(passed, arguments)), _with_quick_extremes)
+        known: dict[Var, Array] = {**needed, **empty, **dict(zip(passed, arguments))}
+        values = run(equations, known, _with_quick_extremes)
         # XLA aborts on an argument that nothing reads. So each is read here, and empty ones are not passed.
         return read(values, wanted), sum(map(_first_element, arguments))
 

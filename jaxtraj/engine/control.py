@@ -121,7 +121,9 @@ def unheard() -> Iterator[None]:
         watch.listener = listener
 
 
-def repeat(unfinished: Callable[[State], Array], body: Callable[[State], State], state: State) -> State:
+def repeat(
+    unfinished: Callable[[State], Array | np.bool_ | bool], body: Callable[[State], State], state: State
+) -> State:
     """`lax.while_loop`. Outside `jit` the watch may end it, once the body has run.
 
     If the state has a field `runs`, the user's `callback` hears of them after each pass.

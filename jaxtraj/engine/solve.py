@@ -31,7 +31,7 @@ from jaxtraj.symbolic.hosted import switching
 def run(
     problem: Problem,
     method: Method,
-    key: jax.Array | None = None,
+    key: Array | None = None,
     tol: float | Array | None = None,
     feasibility_tol: float | Array | None = None,
     time_limit: float | None = None,
@@ -104,13 +104,13 @@ def _check_arguments(problem: object, method: object, compile: object, callback:
         raise TypeError(f"`callback` must be a function, not a {type(callback).__name__}.")
 
 
-def as_key(key: jax.Array | None) -> jax.Array:
+def as_key(key: Array | None) -> jax.Array:
     """A user's key as a typed JAX key, or the fixed one."""
     if key is None:
         return _fixed_key()
     if getattr(key, "shape", None) == (2,) and key.dtype == np.uint32:
-        return jax.random.wrap_key_data(key)
-    if not is_key(key) or key.shape != ():
+        return jax.random.wrap_key_data(key)  # pyright: ignore
+    if not isinstance(key, jax.Array) or not is_key(key) or key.shape != ():
         raise ValueError(f"`key` must be one JAX key, such as `jax.random.key(0)`, not {key!r}.")
     return key
 

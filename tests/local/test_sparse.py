@@ -207,7 +207,7 @@ def test_the_front_solves_a_ring_with_a_dense_row_and_dependent_ones_or_gives_na
         return jnp.concatenate(jax.grad(problem.lagrangian, (0, 1))(vector[:size], vector[size:]))
 
     found = sparse.require_sparse(problem.functions)
-    solve = compiled(jax.vmap(lambda target: sparse_kkt.solve(times, target, np.ones(size), found).or_nan()))
+    solve = compiled(jax.vmap(lambda target: sparse_kkt.solve(times, target, np.ones(size), *found).or_nan()))
     expected = random.normal(size=size + problem.rows)
     right, impossible = solve(np.stack([jax.jit(times)(expected), np.eye(len(expected))[-1]]))
     assert found.envelope.width < 10

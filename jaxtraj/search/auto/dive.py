@@ -82,7 +82,7 @@ class Dive(WrappingMethod[_DiveState]):
         assert seeds is not None
         draws = noise.next_seed(seeds ^ noise.bits(np.uint32(0), 2, size, 1))
         box = xp.stack([xp.broadcast_to(b, x.shape) for b in batch.limits()[:2]])
-        zero = xp.zeros(lanes, np.int32)
+        zero: Array = xp.zeros(lanes, np.int32)
         box = narrowed(batch, box[None], zero == 0)[0][0]
         relaxations, x = _Relaxations(batch, box), xp.clip(x, *box)
         inner = self.local.init_lanes(relaxations, x)

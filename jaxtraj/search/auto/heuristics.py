@@ -134,7 +134,7 @@ class Heuristics:
         heuristic.has_gained = True
         return proposals.confirming(round_, best)
 
-    def _turn(self, heuristic: _Resumable, seconds: float, pool: Pool) -> np.ndarray | None:
+    def _turn(self, heuristic: _Resumable, seconds: float, pool: Pool) -> Array | None:
         """A better point than any so far, if the heuristic finds one."""
         watch, self._best_value = current_watch(), min(self._best_value, pool.value[0])
         best, left = None, seconds * (heuristic.turn_factor if heuristic.has_gained else 1)

@@ -88,7 +88,7 @@ class Auto(GlobalMethod):
                 state, run(self.local, problem, round_, state.due), is_restart, effort, integers
             )
 
-        def is_due(state: SearchState) -> Array:
+        def is_due(state: SearchState) -> Array | bool:
             if staged or not state.due:
                 return state.due
             return not ((prover and prover.has_proof(problem, state)) or current_watch().should_stop())
@@ -141,7 +141,7 @@ def _run(
     )
 
 
-def _with_barrier(local: LocalMethod, barrier_factor: Array) -> LocalMethod:
+def _with_barrier(local: LocalMethod, barrier_factor: float | Array) -> LocalMethod:
     if not isinstance(local, InteriorFlow):
         return local
     xp = namespace(barrier_factor, local.barrier)

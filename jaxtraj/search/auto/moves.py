@@ -72,7 +72,7 @@ class Moves:
         return trials[values.argmin()]
 
     def _tried(
-        self, x: Array, movers: np.ndarray, spots: np.ndarray, penalty: Array
+        self, x: Array, movers: np.ndarray, spots: Array, penalty: Array
     ) -> tuple[np.ndarray, np.ndarray]:
         trials = np.tile(x, (TRIALS, 1))
         trials[np.arange(TRIALS)[:, None], self._places[movers]] = spots
@@ -84,5 +84,5 @@ class Moves:
         """Each is about a spacing long."""
         return self._strides * self._random.standard_normal((count, len(self._strides)))
 
-    def _distances(self, x: Array, block: np.ndarray) -> np.ndarray:
+    def _distances(self, x: Array, block: Array) -> np.ndarray:
         return np.linalg.norm((x[self._places] - block) / self._units, axis=1)

@@ -65,7 +65,7 @@ def around(problem: FlatProblem, key: Array, number: Array | np.int32, pool: Poo
     return round_._replace(seeds=fresh.seeds)
 
 
-def confirming(round_: Round, x: np.ndarray) -> Round:
+def confirming(round_: Round, x: Array) -> Round:
     """Every start at another method's point. Restarts around worse ones would take far longer."""
     starts = np.tile(x.astype(round_.starts.dtype), (len(round_.starts), 1))
     return round_._replace(starts=starts, barrier_factor=np.asarray(TINY_BARRIER, starts.dtype))
