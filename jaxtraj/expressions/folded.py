@@ -67,7 +67,7 @@ class FoldedGraph(Graph["Expr"]):
         return u ** int(p) if p == int(p) else self.call("sqrt", u) ** int(2 * p)
 
     def product(self, parts: Sequence["Expr"]) -> "Expr":
-        """A product, as a balanced tree so that its depth stays small."""
+        """As a balanced tree, so that its depth stays small. That of nothing is 1."""
         if len(parts) <= 1:
             return parts[0] if parts else self.constant(1.0)
         middle = len(parts) // 2

@@ -112,9 +112,9 @@ class Graph(abc.ABC, Generic[E]):
         """`-u`."""
         return self.combine((-1, u))
 
-    def sums(self, rows: Sequence[Sequence[tuple[float, E]]]) -> list[E]:
-        """`combine` for each row, with weights from one of the user's arrays."""
-        return [self.combine(*row) for row in rows]
+    def product(self, parts: Sequence[E]) -> E:
+        """The product of some expressions, from left to right."""
+        return functools.reduce(self.multiply, parts)
 
     @abc.abstractmethod
     def constant(self, value: float) -> E:
@@ -127,10 +127,6 @@ class Graph(abc.ABC, Generic[E]):
     @abc.abstractmethod
     def multiply(self, u: E, v: E) -> E:
         """`u · v`. A product of sums is never multiplied out."""
-
-    @abc.abstractmethod
-    def product(self, parts: Sequence[E]) -> E:
-        """The product of any number of expressions."""
 
     @abc.abstractmethod
     def power(self, u: E, p: float) -> E:

@@ -67,12 +67,15 @@ class Reader(Walker[np.ndarray], Generic[E]):
     def combine(
         self, weights: ArrayLike, targets: ArrayLike, sources: ArrayLike, data: np.ndarray, count: int
     ) -> np.ndarray:
-        """Each target is one sum."""
-        rows: list[list[tuple[float, E]]] = [[] for _ in range(count)]
-        columns = (column.ravel().tolist() for column in np.broadcast_arrays(weights, targets, sources))
-        for weight, target, source in zip(*columns):
-            rows[target].append((weight, data[source]))
-        return vector(self.graph.sums(rows))
+        """Each target is one sum. A weight that is not finite has no fraction, so it becomes a factor."""
+        graph, rows = self.graph, [[] for _ in range(count)]
+        columns = [column.ravel().tolist() for column in np.broadcast_arrays(weights, targets, sources)]
+        if graph.is_exact:
+            graph.reserve(sum(len(data[source].terms) for weight, _, source in zip(*columns) if weight))
+        for w, target, source in zip(*columns):
+            u = data[source]
+            rows[target].append((w, u) if math.isfinite(w) else (1, graph.multiply(graph.constant(w), u)))
+        return vector(graph.combine(*row) for row in rows)
 
     def multiply(self, factors: list[np.ndarray], name: str) -> np.ndarray:
         """Each element is one product."""

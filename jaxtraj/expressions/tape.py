@@ -99,9 +99,6 @@ def tape_of(program: Program) -> Tape | None:
 
 
 def _is_curved(row: Expr) -> bool:
-    graph = row.graph
-    for monomial in row.terms:
-        factors = [factor for factor in monomial if factor not in graph.parameters]
-        if len(factors) > 1 or any(graph.nodes[factor].kind != "input" for factor in factors):
-            return True
-    return False
+    nodes, parameters = row.graph.nodes, row.graph.parameters
+    terms = ([nodes[k].kind for k in monomial if k not in parameters] for monomial in row.terms)
+    return any(kinds not in ([], ["input"]) for kinds in terms)

@@ -19,6 +19,7 @@ from jaxtraj.symbolic.sealed import sealed
 
 Tree = TypeVar("Tree")
 Arrays = list[Array]
+_Linked = tuple[Arrays, Array]
 
 
 def defined_if(valid: Array, data: PyTree, results: Tree, singular: Arrays | None = None) -> Tree:
@@ -60,9 +61,7 @@ def _linked(is_higher_order: bool, results: Arrays, link: Array) -> Arrays:
 
 
 @_linked.defjvp
-def _(
-    is_higher_order: bool, primals: tuple[Arrays, Array], tangents: tuple[Arrays, Array]
-) -> tuple[Arrays, Arrays]:
+def _(is_higher_order: bool, primals: _Linked, tangents: _Linked) -> tuple[Arrays, Arrays]:
     results, link = primals
     # A mask behind a NaN, as in `where(success, (x - nan) ** 2, 0)`, gives a NaN cotangent and not a zero.
     # That NaN may be in the results, or at second order in their tangents. Any other NaN is passed on.

@@ -1,5 +1,8 @@
 """Every line of the table against JAX's own function: its values, its derivatives and its ranges."""
 
+import subprocess
+import sys
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -142,3 +145,13 @@ def test_a_cumulative_product_has_both_a_tape_and_intervals():
     contractor = contractor_of(problem)
     value = contractor.at(np.array([[2.0], [3], [-5]]))[contractor.outputs[0]]
     assert value.low <= 2 + 6 - 30 <= value.high < value.low + 1e-12
+
+
+def test_a_small_solve_loads_the_table_without_the_intervals():
+    code = """
+import sys, jaxtraj
+jaxtraj.minimize(lambda x: (x - 1) ** 2, lower=-2, upper=2)
+assert "jaxtraj.expressions.primitives" in sys.modules
+assert not {"jaxtraj.expressions.intervals", "scipy.special", "scipy.sparse"} & set(sys.modules)
+"""
+    subprocess.run([sys.executable, "-c", code], check=True)

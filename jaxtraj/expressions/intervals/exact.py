@@ -1,8 +1,6 @@
 """The arithmetic for intervals: expressions that equal the user's functions wherever those are defined."""
 
-import functools
-import math
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Callable, Iterable
 from fractions import Fraction
 from typing import NamedTuple
 
@@ -107,19 +105,6 @@ class ExactGraph(Graph[Sum]):
                 constant += weight * u.constant
         needs = frozenset().union(*(u.needs for _, u in parts))
         return Sum({number: c for number, c in terms.items() if c}, constant, needs)
-
-    def sums(self, rows: Sequence[Sequence[tuple[float, Sum]]]) -> list[Sum]:
-        """A weight that is not finite has no fraction, so it becomes a factor."""
-        self.reserve(sum(len(u.terms) for row in rows for weight, u in row if weight))
-        rows = [
-            [(w, u) if math.isfinite(w) else (1, self.multiply(self.constant(w), u)) for w, u in row]
-            for row in rows
-        ]
-        return super().sums(rows)
-
-    def product(self, parts: Sequence[Sum]) -> Sum:
-        """From left to right."""
-        return functools.reduce(self.multiply, parts)
 
     def _scale_and_node(self, u: Sum) -> tuple[Fraction, int]:
         if len(u.terms) == 1 and not u.constant and _is_short(*u.terms.values()):

@@ -25,10 +25,7 @@ from jaxtraj.symbolic.structure import is_checkpointed
 FORWARD, REVERSE, GIVEN, DIFFERENCES = "forward mode", "reverse mode", "`jac`", "finite differences"
 UNCHECKPOINTED = "forward mode, in loops written for reverse mode"
 MOST_FORWARD = 32  # With more variables, reverse mode is tried first.
-_ITERATIONS, _INNER_ITERATIONS = (
-    50,
-    8,
-)  # What a `while_loop` is taken to run for; and one within it, as over stages.
+_PASSES, _INNER_PASSES = 50, 8  # Assumed of a `while_loop`; and of one within it, as over stages.
 _SECONDS_A_SOLVE, _SOLVES = 5e-6, ("lu", "cholesky", "triangular_solve")
 _SECONDS_A_CALL, _SECONDS_AN_OPERATION, _SECONDS_A_NUMBER, _SECONDS_A_CALLBACK = 3e-5, 4e-9, 1e-9, 3e-4
 
@@ -151,16 +148,16 @@ def _restored(operand: Array, kind: ShapedArray) -> Array:
     return operand.reshape(kind.shape)
 
 
-def _seconds(equations: Sequence[JaxprEqn], iterations: int = _ITERATIONS) -> float:
+def _seconds(equations: Sequence[JaxprEqn], passes: int = _PASSES) -> float:
     """Roughly what the equations take to run, compiled."""
     total = 0.0
     for equation in equations:
         name = equation.primitive.name
         inner = [
-            _seconds(jaxpr.eqns, _INNER_ITERATIONS if name == "while" else iterations)
+            _seconds(jaxpr.eqns, _INNER_PASSES if name == "while" else passes)
             for jaxpr in inner_jaxprs(equation)
         ]
-        repeats = iterations if name == "while" else equation.params.get("length", 1)
+        repeats = passes if name == "while" else equation.params.get("length", 1)
         total += _SECONDS_AN_OPERATION + _SECONDS_A_NUMBER * numbers_of(equation)
         total += min(inner) if name == "cond" else sum(inner) * repeats
         total += _SECONDS_A_CALLBACK * name.endswith("_callback") + _SECONDS_A_SOLVE * (name in _SOLVES)

@@ -122,9 +122,8 @@ def _chains(program: Program) -> list[list[JaxprEqn]]:
 @dataclasses.dataclass
 class _OpaquePart:
     results: list[Var]
-    call: Callable[
-        [dict[Var, Array], Array, Array], Array
-    ]  # From the sources' values, the frame and the scalars.
+    # From the sources' values, the frame and the scalars.
+    call: Callable[[dict[Var, Array], Array, Array], Array]
 
 
 def _part(program: Program, results: list[Var]) -> tuple[_OpaquePart, Compiled]:

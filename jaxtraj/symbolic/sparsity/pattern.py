@@ -37,7 +37,7 @@ from jaxtraj.symbolic.sparsity.zeros import nonzeros
 from jaxtraj.symbolic.walker import Value, Varying, Walker
 
 Pattern = Any  # A CSR array of booleans, with a column a variable.
-_Rows = np.ndarray | slice
+_Link = tuple[Pattern, np.ndarray | slice, Pattern, np.ndarray | slice]  # Rows of a result, and their source.
 Contents = tuple[tuple[int, bytes], ...]  # By place among a program's arrays and then its scalars.
 
 _MOST_A_ROW = 100  # Entries, on average. Past this, products with the matrix cost less than its entries.
@@ -94,9 +94,7 @@ class _Dependence(Walker[Pattern]):
     def __init__(self, size: int) -> None:
         self._size, self._pairs, self._own_rules = size, [], 0
         self._empty: dict[int, Pattern] = {}
-        self._links: list[
-            tuple[Pattern, _Rows, Pattern, _Rows]
-        ] = []  # Rows of a result, and of their source.
+        self._links: list[_Link] = []
 
     def hessian(self, outputs: list[Pattern]) -> Pattern:
         used, total = self._used(outputs), self._none(self._size)
