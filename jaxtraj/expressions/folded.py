@@ -132,6 +132,8 @@ class Expr:
     def _times_term(self, single: "Expr") -> "Expr":
         graph, terms = self.graph, {}
         ((factors, scale),) = single.terms.items()
+        if not factors:
+            return Expr(graph, {monomial: c * scale for monomial, c in self.terms.items()})
         for monomial, coefficient in self.terms.items():
             product = monomial + factors
             if len(product) > _MOST_PARAMETERS:

@@ -68,12 +68,12 @@ class Reader(Walker[np.ndarray], Generic[E]):
         self, weights: ArrayLike, targets: ArrayLike, sources: ArrayLike, data: np.ndarray, count: int
     ) -> np.ndarray:
         """Each target is one sum. A weight that is not finite has no fraction, so it becomes a factor."""
-        graph, rows = self.graph, [[] for _ in range(count)]
+        graph, elements, rows = self.graph, data.tolist(), [[] for _ in range(count)]
         columns = [column.ravel().tolist() for column in np.broadcast_arrays(weights, targets, sources)]
         if graph.is_exact:
-            graph.reserve(sum(len(data[source].terms) for weight, _, source in zip(*columns) if weight))
+            graph.reserve(sum(len(elements[source].terms) for w, _, source in zip(*columns) if w))
         for w, target, source in zip(*columns):
-            u = data[source]
+            u = elements[source]
             rows[target].append((w, u) if math.isfinite(w) else (1, graph.multiply(graph.constant(w), u)))
         return vector(graph.combine(*row) for row in rows)
 
