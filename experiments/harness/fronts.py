@@ -193,15 +193,15 @@ _NOTCHED = _curve(lambda t: np.select([t <= 0.5, t <= 0.75], [1 - t, 0.75 - t / 
 _FLOORED = _curve(lambda t: np.select([t <= 0.5, t <= 0.75], [(1 - t) ** 2, (1 - t) / 2], (1 - t) ** 0.5 / 4))
 
 
-def _wavy(xp: Any, share: Any, t: Any) -> Any:
-    return 1 - xp.sqrt(share) - share * xp.sin(10 * pi * t)
+def _wavy(xp: Any, ratio: Any, t: Any) -> Any:
+    return 1 - xp.sqrt(ratio) - ratio * xp.sin(10 * pi * t)
 
 
 CASES = {
-    "ZDT1": Case(_zdt(lambda xp, share, t: 1 - xp.sqrt(share)), 30, (0, 1), _curve(_ROOT)),
-    "ZDT2": Case(_zdt(lambda xp, share, t: 1 - share**2), 30, (0, 1), _curve(_SQUARE)),
+    "ZDT1": Case(_zdt(lambda xp, ratio, t: 1 - xp.sqrt(ratio)), 30, (0, 1), _curve(_ROOT)),
+    "ZDT2": Case(_zdt(lambda xp, ratio, t: 1 - ratio**2), 30, (0, 1), _curve(_SQUARE)),
     "ZDT3": Case(_zdt(_wavy), 30, (0, 1), _curve(lambda t: _wavy(np, t, t))),
-    "ZDT4": Case(_zdt(lambda xp, share, t: 1 - xp.sqrt(share), rugged=True), 10, (-5, 5), _curve(_ROOT)),
+    "ZDT4": Case(_zdt(lambda xp, ratio, t: 1 - xp.sqrt(ratio), rugged=True), 10, (-5, 5), _curve(_ROOT)),
     "DTLZ2": Case(_dtlz2, 12, (0, 1), _SIMPLEX / np.linalg.norm(_SIMPLEX, axis=1, keepdims=True)),
     "UF1": Case(_uf1, 30, (-1, 1), _curve(_ROOT)),
     "UF2": Case(_uf2, 30, (-1, 1), _curve(_ROOT)),

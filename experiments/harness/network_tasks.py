@@ -54,7 +54,7 @@ class Network(NamedTuple):
         return jnp.sum(kind(outputs, rows.targets))
 
     def error(self, weights: list[jax.Array], rows: Rows) -> jax.Array:
-        """The share of the rows that get the wrong class."""
+        """The fraction of the rows that get the wrong class."""
         outputs = self(weights, rows.inputs)
         if outputs.shape[1] == 1:
             return jnp.mean((outputs > 0) != (rows.targets > 0.5))

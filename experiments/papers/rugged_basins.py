@@ -57,27 +57,27 @@ def measure(name: str, size: int, seeds: int, quick: bool) -> tuple[list[Any], l
     if quick:
         default = jt.SnymanFatti(local=None)
         methods = {"alone": default}
-    shares, verdicts = [], []
+    ratios, verdicts = [], []
     for seed in range(seeds):
         problem, key = shifted(name, size, seed), jax.random.key(seed)
         starts = np.random.default_rng(seed).uniform(problem.lower, problem.upper, (STARTS, size))
         ends = [descent(starts, *problem.args)]
         ends += [jt.solve(problem, method=method, key=key).runs.fun for method in methods.values()]
-        shares.append([np.mean(common.is_hit(fun, 0, best)[~np.isnan(fun)]) for fun in ends])
+        ratios.append([np.mean(common.is_hit(fun, 0, best)[~np.isnan(fun)]) for fun in ends])
         solution = jt.solve(problem, method=default, key=key)
         sure, hit = float(solution.confidence) >= 0.99, bool(common.is_hit(solution.fun, 0, best))
         verdicts.append([hit, sure, sure and not hit])
     label = f"{name}, {size}"
-    return [label, *(f"{share:.1%}" for share in np.mean(shares, axis=0))], [label, *np.sum(verdicts, axis=0)]
+    return [label, *(f"{ratio:.1%}" for ratio in np.mean(ratios, axis=0))], [label, *np.sum(verdicts, axis=0)]
 
 
 def main() -> None:
     quick = common.parser(__doc__).parse_args().quick
     sizes, seeds = ({"peaks": 2}, 2) if quick else (SIZES, SEEDS)
-    shares, verdicts = zip(*(measure(name, size, seeds, quick) for name, size in sizes.items()))
+    ratios, verdicts = zip(*(measure(name, size, seeds, quick) for name, size in sizes.items()))
     columns = ["`SnymanFatti`"] if quick else ["`InteriorFlow`", *VARIANTS]
     header = ["function, variables", "steepest descent", *columns]
-    common.publish("rugged-basins", common.table(header, shares), quick)
+    common.publish("rugged-basins", common.table(header, ratios), quick)
     total = ["all", *np.sum([row[1:] for row in verdicts], axis=0)]
     header = ["function, variables", "optimum found", "`confidence` ≥ 0.99", "and wrong"]
     common.publish("rugged-confidence", common.table(header, [*verdicts, total]), quick)

@@ -27,13 +27,13 @@ class Race(NamedTuple):
     """The lists hold the `SOLVERS`."""
 
     size: int
-    shares: list[float]  # Of the starts, those that hit.
+    ratios: list[float]  # Of the starts, those that hit.
     seconds: list[float]  # A start.
     first_call: float
 
     @property
     def rates(self) -> list[float]:
-        return [share / seconds for share, seconds in zip(self.shares, self.seconds)]
+        return [ratio / seconds for ratio, seconds in zip(self.ratios, self.seconds)]
 
     def lead_over(self, *names: str) -> float:
         """Our hits a second over those of the best of some peers; NaN if either side has none."""
@@ -89,8 +89,8 @@ def race(problem: jt.Problem, best: float, starts: np.ndarray, peer_seconds: flo
         seconds.append((time.perf_counter() - began) / len(points))
         ends.append(np.array(points))
     hits = common.is_hit(*peers.checker(problem)(np.vstack(ends)), best, problem.maximize)
-    shares = [float(part.mean()) for part in np.split(hits, np.cumsum([len(end) for end in ends[:-1]]))]
-    return Race(starts.shape[1], shares, seconds, first)
+    ratios = [float(part.mean()) for part in np.split(hits, np.cumsum([len(end) for end in ends[:-1]]))]
+    return Race(starts.shape[1], ratios, seconds, first)
 
 
 def _races_on_cec(names: list[str], count: int) -> tuple[list[Race], float]:
@@ -104,7 +104,7 @@ def cec(options: Any) -> None:
     names = CEC[3:4] if options.quick else CEC
     races, memory = apart(_races_on_cec, names, 16 if options.quick else 1024)
     rows = [
-        [name, r.size, " / ".join(f"{s:.0%}" for s in r.shares), *r.rates, r.lead, r.first_call, r.break_even]
+        [name, r.size, " / ".join(f"{s:.0%}" for s in r.ratios), *r.rates, r.lead, r.first_call, r.break_even]
         for name, r in zip(names, races)
     ]
     header = ["problem", "variables", "starts that hit", *SOLVERS, "lead", "first call, s"]
@@ -145,9 +145,9 @@ def medium(options: Any) -> None:
         ["hit by both sides", len(both)],
         ["lead on those, geometric mean", mean_leads(both.values())],
         ["where we are slower", listed(f"{m} ({r.lead:.2g})" for m, r in both.items() if r.lead < 1)],
-        ["hit by a peer alone", listed(m for m, r in races.items() if max(r.shares) and not r.shares[0])],
-        ["hit by us alone", listed(m for m, r in races.items() if r.shares[0] and m not in both)],
-        ["hit by nobody", listed(m for m, r in races.items() if not max(r.shares))],
+        ["hit by a peer alone", listed(m for m, r in races.items() if max(r.ratios) and not r.ratios[0])],
+        ["hit by us alone", listed(m for m, r in races.items() if r.ratios[0] and m not in both)],
+        ["hit by nobody", listed(m for m, r in races.items() if not max(r.ratios))],
         ["median first call on one core, s", float(np.median([r.first_call for r in races.values()]))],
     ]
     publish(
