@@ -74,7 +74,7 @@ def run(options: argparse.Namespace) -> int:
         problem = file.model.problem(ignore_start=options.ignore_start)
         solution = solve.search(options, problem, methods.choose(options.method, options.starts))
         tolerance = problem.flatten(None, options.feasibility_tol).tolerances.feasibility
-        code = _result_code(solution, tolerance, options.certify)
+        code = _result_code(solution, float(tolerance), options.certify)
         message = f"{solution.status}. {solution.message}"
         if code == _TIME_LIMIT and solution.success:
             message += " The search was cut short, so a better point may exist."

@@ -9,7 +9,7 @@ import numpy as np
 
 from jaxtraj.backend.compiling import Static, join, split
 from jaxtraj.base.trees import Array, Namespace, PyTree, namespace
-from jaxtraj.core.evaluation import host_tape, known_again, map_on_host
+from jaxtraj.core.evaluation import host_tape, interned, map_on_host
 from jaxtraj.core.flat import FlatProblem, Tolerances
 
 if TYPE_CHECKING:
@@ -87,7 +87,7 @@ class HostBatch(Batch):
 
     def map(self, function: Callable[..., PyTree], *lanes: PyTree) -> PyTree:
         """As for any batch, but `function` must close over nothing."""
-        shared = (known_again(function), self.method, self.problem)
+        shared = (interned(function), self.method, self.problem)
         return map_on_host(_with_own_fields, shared, (self._own, *lanes), self.width)
 
     def limits(self) -> Limits:

@@ -7,8 +7,7 @@ import functools
 import math
 import re
 import threading
-from collections.abc import Callable, Iterator, Sequence
-from typing import Any
+from collections.abc import Callable, Hashable, Iterator, Sequence
 
 import jax
 import jax.core
@@ -16,13 +15,17 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxtraj.base.options import require_number
-from jaxtraj.base.trees import as_numbers, is_array, is_traced
+from jaxtraj.base.trees import Array, PyTree, as_numbers, is_array, is_traced
 from jaxtraj.core import arguments
 from jaxtraj.core.layout import Held, Layout
 from jaxtraj.symbolic.opaque.compiled import DIFFERENCES, GIVEN
 from jaxtraj.symbolic.opaque.differences import open_frame
 from jaxtraj.symbolic.opaque.primitive import Call
 from jaxtraj.symbolic.opaque.source import Order, Source
+
+Function = Callable[..., PyTree]
+"""One that the user wrote, and that is called as `function(x, *args)`."""
+Attempts = Callable[[], Iterator[Callable[[], object]]]
 
 _USUAL_SECONDS = 1e-4
 # What `math` says outside a function's domain. From Python 3.14 on it names the domain.
@@ -33,12 +36,12 @@ _OUTSIDE_THE_DOMAIN = re.compile(
 
 
 def black_box(
-    fun: Callable[..., Any],
-    jac: Callable[..., Any] | None = None,
+    fun: Function,
+    jac: Function | None = None,
     *,
     shape: tuple[int, ...] | None = None,
     seconds: float | None = None,
-) -> Callable[..., Any]:
+) -> Function:
     """Make a JAX function of any Python function, to use as `fun`, `ineq` or `eq` or inside one of them.
 
     A point where `fun` returns NaN or fails in its arithmetic, as `math.log(-1)` does, is a rejected step.
@@ -58,10 +61,16 @@ def black_box(
 class BlackBox:
     """What `black_box` returns."""
 
-    hess: Any = None
+    hess: Function | None = None
     """Second derivatives, which only SciPy's interface passes."""
 
-    def __init__(self, fun: Any, jac: Any = None, shape: Any = None, seconds: Any = None) -> None:
+    def __init__(
+        self,
+        fun: Function,
+        jac: Function | None = None,
+        shape: tuple[int, ...] | None = None,
+        seconds: float | None = None,
+    ) -> None:
         for name, function in (("fun", fun), ("jac", jac)):
             if not callable(function) and (function is not None or name == "fun"):
                 raise TypeError(f"`{name}` must be a function, not a {type(function).__name__}.")
@@ -78,7 +87,7 @@ class BlackBox:
         is_domain = isinstance(error, ValueError) and bool(_OUTSIDE_THE_DOMAIN.search(str(error)))
         return is_domain or isinstance(error, ArithmeticError | np.linalg.LinAlgError)
 
-    def numbers(self, result: Any, name: str = "returned") -> np.ndarray:
+    def numbers(self, result: PyTree, name: str = "returned") -> np.ndarray:
         """A copy of a result, in float64."""
         array = np.array(result.toarray() if hasattr(result, "toarray") else result)
         if array.dtype.kind not in "iuf":
@@ -86,13 +95,13 @@ class BlackBox:
             raise TypeError(f"{self.title} {name} {found}, where real numbers are needed.")
         return array.astype(float, copy=False)
 
-    def __call__(self, x: Any, *args: Any) -> Any:
+    def __call__(self, x: PyTree, *args: PyTree) -> Array:
         """At known values this is `fun` itself. In a trace it is one operation."""
         x, held = arguments.variables(x, "x")
         layout, (leaves, structure) = Layout.of(x, held), jax.tree.flatten(args)
         data = [as_numbers(leaf) for leaf in leaves if is_array(leaf)]
         others = Held(tuple(None if is_array(leaf) else leaf for leaf in leaves), structure)
-        source = _Source(self, layout, others, tuple(leaf.shape for leaf in data), ())
+        source = _BlackBoxSource(self, layout, others, tuple(leaf.shape for leaf in data), ())
         rehearsal = _REHEARSAL.get()
         if not is_traced((x, data)):
             value = source.first_value(x, data)
@@ -109,7 +118,7 @@ class BlackBox:
 
 
 @dataclasses.dataclass(frozen=True)
-class _Source(Source):
+class _BlackBoxSource(Source):
     box: BlackBox
     layout: Layout
     others: Held  # The leaves of `args` that are not arrays.
@@ -122,37 +131,38 @@ class _Source(Source):
         vars(self).update(size=math.prod(self.shape), mode=mode, seconds=self.box.seconds)
 
     @property
-    def signature(self) -> Any:
+    def signature(self) -> Hashable:
         return self.box, self.layout.shapes, self.data_shapes
 
     def knows(self, order: Order) -> bool:
         return self._function(order) is not None
 
-    def _function(self, order: Order) -> Any:
+    def _function(self, order: Order) -> Function | None:
         return {(): self.box.fun, (0,): self.box.jac, (0, 0): self.box.hess}.get(order)
 
-    def _run(self, function: Callable[..., Any], x: np.ndarray, data: Sequence[np.ndarray]) -> Any:
+    def _run(self, order: Order, x: Array, data: Sequence[Array]) -> PyTree:
         """Each call gets arrays of its own, which it may write into."""
         copies = (array.reshape(shape).copy()[()] for array, shape in zip(data, self.data_shapes))
-        args = self.others.around(copies)
+        function, args = self._function(order), self.others.around(copies)
+        assert function is not None
         with self.box.lock:
             return function(self.layout.whole(self.layout.unflatten(x.copy())), *args)
 
-    def first_value(self, x: Any, data: list[Any]) -> np.ndarray:
+    def first_value(self, x: PyTree, data: list[Array]) -> np.ndarray:
         """With ones for whatever is traced."""
 
-        def known(leaf: Any) -> np.ndarray:
+        def known(leaf: Array) -> np.ndarray:
             return np.ones(leaf.shape, leaf.dtype) if is_traced(leaf) else np.asarray(leaf)
 
         x = self.layout.flatten(jax.tree.map(known, x), float)
         with jax.core.eval_context(), np.errstate(all="ignore"):
-            return self.box.numbers(self._run(self.box.fun, x, list(map(known, data))))
+            return self.box.numbers(self._run((), x, list(map(known, data))))
 
-    def evaluate(self, order: Order, operands: Sequence[Any]) -> dict[Order, Any]:
+    def evaluate(self, order: Order, operands: Sequence[Array]) -> dict[Order, Array]:
         box, (x, _, *data) = self.box, operands
         shape, name = (self.size, *[len(x)] * len(order)), ("fun", "jac", "hess")[len(order)]
         try:
-            result = self._run(self._function(order), x, data)
+            result = self._run(order, x, data)
         except Exception as error:
             if not box.is_undefined(error):
                 raise
@@ -174,11 +184,11 @@ class _Source(Source):
 class _Rehearsal:
     """Finds the shapes that black boxes return, by running the function around them at known points."""
 
-    def __init__(self, attempts: Callable[[], Iterator[Callable[[], Any]]]) -> None:
-        self.shapes: dict[Any, tuple[int, ...]] = {}
-        self._attempts: Any = attempts
+    def __init__(self, attempts: Attempts) -> None:
+        self.shapes: dict[Hashable, tuple[int, ...]] = {}
+        self._attempts: Attempts | None = attempts
 
-    def shape_of(self, source: _Source) -> tuple[int, ...] | None:
+    def shape_of(self, source: _BlackBoxSource) -> tuple[int, ...] | None:
         if self._attempts and source.signature not in self.shapes:
             attempts, self._attempts, errors = self._attempts(), None, []
             for attempt in attempts:
@@ -199,7 +209,7 @@ _REHEARSAL: contextvars.ContextVar[_Rehearsal | None] = contextvars.ContextVar("
 
 
 @contextlib.contextmanager
-def rehearsing(attempts: Callable[[], Iterator[Callable[[], Any]]]) -> Iterator[None]:
+def rehearsing(attempts: Attempts) -> Iterator[None]:
     """While a function is traced: `attempts` yields calls of it at known points, to try in turn."""
     token = _REHEARSAL.set(_Rehearsal(attempts))
     try:

@@ -2,7 +2,8 @@
 
 import functools
 from collections.abc import Callable
-from typing import Any
+from types import CodeType
+from typing import TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -10,7 +11,7 @@ import numpy as np
 
 from jaxtraj import backend
 from jaxtraj.base.caches import cached_while_alive
-from jaxtraj.base.trees import Array, is_traced, namespace
+from jaxtraj.base.trees import Array, PyTree, is_traced, namespace
 from jaxtraj.core.flat import FlatProblem
 from jaxtraj.core.slopes import jacobian_of, with_finite_slopes
 from jaxtraj.core.sparse import is_sparse
@@ -19,10 +20,12 @@ from jaxtraj.expressions.tape import tape_of
 from jaxtraj.symbolic.hosted import evaluate_on_host, hosted
 from jaxtraj.symbolic.program import Traced
 
+Result = TypeVar("Result")
+
 _NUMBERS_A_CALL = 2**19  # More spreads the cost of a call, and wastes more on padding.
 _MOST_TRACED_POINTS, _MOST_TRACED_NUMBERS = 2**14, 2**24  # Of one `vmap`, to bound its memory.
 _MOST_DENSE = 1000  # Variables, for which the tape's full Hessian is still small.
-_by_code: dict[Any, Callable[..., Any]] = {}
+_by_code: dict[CodeType, Callable] = {}
 
 
 def width_for(work: int, most: int) -> int:
@@ -30,7 +33,7 @@ def width_for(work: int, most: int) -> int:
     return min(2 ** max(0, int(np.log2(_NUMBERS_A_CALL / (work + 1)))), most)
 
 
-def map_on_host(function: Callable[..., Any], shared: Any, lanes: Any, width: int) -> Any:
+def map_on_host(function: Callable[..., Result], shared: tuple, lanes: tuple, width: int) -> Result:
     """`function(*shared, *one_lane)` for every lane, `width` at a time. Lanes are last, in and out.
 
     The function is traced once for each structure, so it must close over nothing: use
@@ -40,25 +43,25 @@ def map_on_host(function: Callable[..., Any], shared: Any, lanes: Any, width: in
     for first in range(0, count, width):
         chosen = np.minimum(np.arange(first, first + width), count - 1)
         some = lanes if count == width else jax.tree.map(lambda a, c=chosen: a.take(c, -1), lanes)
-        parts.append(_mapped(known_again(function), shared, some))
+        parts.append(_mapped(interned(function), shared, some))
     if count == width:
         return parts[0]
     return jax.tree.map(lambda *columns: np.concatenate(columns, -1)[..., :count], *parts)
 
 
-def known_again(function: Any) -> Any:
-    """The same function each time that a `lambda` with no closure is made."""
+def interned(function: Callable[..., Result]) -> Callable[..., Result]:
+    """The first of all the `lambda`s that have this code and no closure, so that they share one trace."""
     if getattr(function, "__closure__", True) is not None or function.__defaults__:
         return function
     return _by_code.setdefault(function.__code__, function)
 
 
 @hosted
-def _mapped(function: Callable[..., Any], shared: Any, lanes: Any) -> Any:
+def _mapped(function: Callable[..., Result], shared: tuple, lanes: tuple) -> Result:
     return jax.vmap(functools.partial(function, *shared), -1, -1)(*lanes)
 
 
-def at_points(function: Callable[..., Any], problem: FlatProblem, x: Any, most: int = 512) -> Any:
+def at_points(function: Callable[..., PyTree], problem: FlatProblem, x: Array, most: int = 512) -> PyTree:
     """`function(problem, point)` for each point. The axes of `x` before its last lead each result.
 
     On the host, at `most` so many points go in one call.
@@ -76,7 +79,7 @@ def at_points(function: Callable[..., Any], problem: FlatProblem, x: Any, most: 
     return jax.tree.map(lambda result: result.reshape(x.shape[:-1] + result.shape[1:]), results)
 
 
-def in_chunks(function: Callable[..., Any], together: int, *columns: Any) -> Any:
+def in_chunks(function: Callable[..., Result], together: int, *columns: Array) -> Result:
     """A function of many rows, on `together` at a time. The last are padded, so that it is compiled once."""
     count = len(columns[0])
     if count <= together:
@@ -88,7 +91,7 @@ def in_chunks(function: Callable[..., Any], together: int, *columns: Any) -> Any
     return jax.tree.map(lambda a: a.reshape(len(a) * together, *a.shape[2:])[:count], results)
 
 
-def values_at(problem: FlatProblem, x: Any) -> tuple[Any, Any]:
+def values_at(problem: FlatProblem, x: Array) -> tuple[Array, Array]:
     """The objective and the rows at each point, by the user's own operations."""
     if x.ndim == 1 and not is_traced((problem, x)):
         fun, rows = evaluate_on_host(problem.functions, [np.asarray(x)])
@@ -96,7 +99,7 @@ def values_at(problem: FlatProblem, x: Any) -> tuple[Any, Any]:
     return at_points(FlatProblem.values, problem, x)
 
 
-def jacobian_at(problem: FlatProblem, x: Any) -> Any:
+def jacobian_at(problem: FlatProblem, x: Array) -> Array:
     """The Jacobian of the objective and then the rows at one point, with huge slopes for infinite ones."""
     if is_traced((problem, x)):
         return _jacobian(problem, x)
@@ -122,12 +125,12 @@ def gradients_at(problem: FlatProblem, x: Array, weights: Array) -> tuple[Array,
 
 def _gradients(problem: FlatProblem, both: Array) -> tuple[Array, Array]:
     (x, weights), problem = jnp.split(both, [problem.size]), with_finite_slopes(problem)
-    (fun, rows), pull = jax.vjp(problem.values, x)
-    of_rows = pull((jnp.zeros_like(fun), weights))[0] if problem.rows else jnp.zeros_like(x)
-    return pull((jnp.ones_like(fun), jnp.zeros_like(rows)))[0], of_rows
+    (fun, rows), vjp = jax.vjp(problem.values, x)
+    of_rows = vjp((jnp.zeros_like(fun), weights))[0] if problem.rows else jnp.zeros_like(x)
+    return vjp((jnp.ones_like(fun), jnp.zeros_like(rows)))[0], of_rows
 
 
-def _jacobian(problem: FlatProblem, x: Any) -> Any:
+def _jacobian(problem: FlatProblem, x: Array) -> Array:
     return jacobian_of(with_finite_slopes(problem), x)
 
 
@@ -156,4 +159,4 @@ def host_tape(functions: Traced) -> HostTape | None:
     if tape is None:
         return None
     with np.errstate(all="ignore"):
-        return HostTape(tables_of(tape), tape.parameters(functions))
+        return HostTape(tables_of(tape), np.asarray(tape.parameters(functions)))

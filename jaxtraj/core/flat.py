@@ -5,17 +5,17 @@ The pytrees inside a solve are plain dataclasses: an `equinox.Module` is slow to
 
 import dataclasses
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, cast
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
 from jaxtraj.base.options import require_number
-from jaxtraj.base.trees import Array, namespace
+from jaxtraj.base.trees import Array, Scalar, namespace
 from jaxtraj.symbolic.program import Traced, trace
 
-_ONE = np.float32(1)  # An array, as every leaf is, which widens no other.
+_ONE = cast(Array, np.float32(1))  # In float32, it widens no array that it meets.
 _FLOAT32_ROUNDING = 8 * np.finfo(np.float32).eps  # Of a row, beside the size of its terms.
 
 
@@ -24,13 +24,13 @@ _FLOAT32_ROUNDING = 8 * np.finfo(np.float32).eps  # Of a row, beside the size of
 class Tolerances:
     """`optimality` is the user's `tol`, and `feasibility` the `feasibility_tol`."""
 
-    optimality: Any
-    feasibility: Any
+    optimality: Array
+    feasibility: Array
     # In float32 no one default suits every row, so each may also be violated by the rounding of its terms.
     allows_rounding: bool = dataclasses.field(metadata={"static": True}, default=False)
 
     @classmethod
-    def of(cls, dtype: np.dtype, tol: Any, feasibility_tol: Any) -> "Tolerances":
+    def of(cls, dtype: np.dtype, tol: Scalar | None, feasibility_tol: Scalar | None) -> "Tolerances":
         """The user's tolerances, or the defaults of the precision."""
         for name, value in (("tol", tol), ("feasibility_tol", feasibility_tol)):
             if value is not None:
@@ -41,7 +41,7 @@ class Tolerances:
         optimality, feasibility = (namespace(value).asarray(value, dtype) for value in values)
         return cls(optimality, feasibility, bool(single and feasibility_tol is None))
 
-    def for_rows(self, term_sizes: Callable[[], Array]) -> Any:
+    def for_rows(self, term_sizes: Callable[[], Array]) -> Array:
         """How far each row may be violated. `term_sizes` gives `|J| |x|`, and is called only if needed."""
         if not self.allows_rounding:
             return self.feasibility
@@ -52,9 +52,9 @@ class Tolerances:
 class Warm(NamedTuple):
     """The multipliers with which a run that starts at `x` begins. No run does if `x` is NaN."""
 
-    x: Any
-    multipliers: Any
-    bound_multipliers: Any  # The lower side, then the upper.
+    x: Array
+    multipliers: Array
+    bound_multipliers: Array  # The lower side, then the upper.
 
 
 @jax.tree_util.register_dataclass
@@ -63,15 +63,15 @@ class FlatProblem:
     """Minimise `f(x)` over one vector, in the user's units. The inequalities are the first rows."""
 
     functions: Traced
-    lower: Any
-    upper: Any
-    x0: Any
+    lower: Array
+    upper: Array
+    x0: Array | None
     tolerances: Tolerances
     inequalities: int = dataclasses.field(metadata={"static": True})
     integers: tuple[int, ...] = dataclasses.field(metadata={"static": True}, default=())
-    units: Any = _ONE
+    units: Array = _ONE
     """The length of each variable where it is near zero: 1, or less if the problem shows a smaller scale."""
-    reach: Any = _ONE
+    reach: Array = _ONE
     """The size of each variable where it starts, or 1 if that is more. "Far" is measured against it."""
     warm: Warm | None = None
     seed: Array | None = None
@@ -151,7 +151,7 @@ class FlatProblem:
         xp = namespace(self.lower, self.upper, x, steps)
         return xp.where(self.upper - x >= x - self.lower, steps, -steps)
 
-    def blocked(self, x: Array, gradient: Array, near: Any = 0) -> Array:
+    def blocked(self, x: Array, gradient: Array, near: float | Array = 0) -> Array:
         """The variables that a bound, no further off than `near`, keeps from moving against the gradient."""
         return ((x - self.lower <= near) & (gradient > 0)) | ((self.upper - x <= near) & (gradient < 0))
 
@@ -159,7 +159,7 @@ class FlatProblem:
         """The nearest point within the bounds."""
         return namespace(self.lower, self.upper, x).clip(x, self.lower, self.upper)
 
-    def replace(self, **changes: Any) -> "FlatProblem":
+    def replace(self, **changes: object) -> "FlatProblem":
         """A copy with some fields changed."""
         return dataclasses.replace(self, **changes)
 
@@ -174,7 +174,7 @@ class FlatProblem:
         return self.replace(functions=traced, inequalities=inequalities, warm=None, **changes)
 
 
-def lengths(x: Array, lower: Any, upper: Any, units: Any = 1.0) -> Array:
+def lengths(x: Array, lower: Array, upper: Array, units: Scalar = 1.0) -> Array:
     """The size of `x`, or its unit if that is more, but no more than the width of its box."""
     xp = namespace(x, lower, upper, units)
     return xp.minimum(xp.maximum(abs(x), units), upper - lower)

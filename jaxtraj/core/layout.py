@@ -3,32 +3,34 @@
 import dataclasses
 import math
 from collections.abc import Iterable
-from typing import Any
 
 import jax
 import numpy as np
+from jax.tree_util import PyTreeDef
+from numpy.typing import DTypeLike
 
-from jaxtraj.base.trees import namespace
+from jaxtraj.base.trees import Array, PyTree, namespace
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
 class Held:
     """The leaves of a pytree that are not numbers, with None where a number goes. They need no hash."""
 
-    leaves: tuple[Any, ...]
-    structure: Any
+    leaves: tuple[object, ...]
+    structure: PyTreeDef  # pyright: ignore[reportInvalidTypeForm]
 
     def __hash__(self) -> int:
         return hash(self.structure)
 
-    def __eq__(self, other: Any) -> bool:
-        def same(a: Any, b: Any) -> bool:
+    def __eq__(self, other: object) -> bool:
+        def same(a: object, b: object) -> bool:
             return a is b or (type(a) is type(b) and isinstance(a, str | int | float) and a == b)
 
-        alike = isinstance(other, Held) and self.structure == other.structure
-        return alike and all(map(same, self.leaves, other.leaves))
+        if not isinstance(other, Held) or self.structure != other.structure:
+            return False
+        return all(map(same, self.leaves, other.leaves))
 
-    def around(self, numbers: Iterable[Any]) -> Any:
+    def around(self, numbers: Iterable[object]) -> PyTree:
         """The whole pytree."""
         remaining = iter(numbers)
         return self.structure.unflatten([next(remaining) if leaf is None else leaf for leaf in self.leaves])
@@ -38,13 +40,13 @@ class Held:
 class Layout:
     """The structure and the shapes of a pytree of arrays. A complex number takes two places in a row."""
 
-    structure: Any
+    structure: PyTreeDef  # pyright: ignore[reportInvalidTypeForm]
     shapes: tuple[tuple[int, ...], ...]
     complex_leaves: tuple[int, ...] = ()
     held: Held | None = None
 
     @classmethod
-    def of(cls, tree: Any, held: Held | None = None) -> "Layout":
+    def of(cls, tree: PyTree, held: Held | None = None) -> "Layout":
         """The layout of `tree`. `held` has the leaves that were taken out of it."""
         leaves, structure = jax.tree.flatten(tree)
         complex_leaves = tuple(place for place, leaf in enumerate(leaves) if np.iscomplexobj(leaf))
@@ -59,7 +61,7 @@ class Layout:
         """The length of the flat vector."""
         return sum(map(math.prod, self._real_shapes))
 
-    def flatten(self, tree: Any, dtype: Any, batch: tuple[int, ...] = ()) -> Any:
+    def flatten(self, tree: PyTree, dtype: DTypeLike, batch: tuple[int, ...] = ()) -> Array:
         """The leaves end to end, along the axis that follows the `batch` axes."""
         xp, leaves = namespace(tree), jax.tree.leaves(tree)
         if self.held and len(leaves) == len(self.held.leaves):
@@ -72,7 +74,7 @@ class Layout:
         ]
         return xp.concatenate(leaves, axis=-1) if leaves else xp.zeros((*batch, 0), dtype)
 
-    def unflatten(self, vector: Any) -> Any:
+    def unflatten(self, vector: Array) -> PyTree:
         """The pytree again. Leading axes of `vector` become leading axes of each leaf."""
         leaves, start = [], 0
         for shape in self._real_shapes:
@@ -82,7 +84,7 @@ class Layout:
             leaves[place] = leaves[place][..., 0] + 1j * leaves[place][..., 1]
         return jax.tree.unflatten(self.structure, leaves)
 
-    def whole(self, tree: Any) -> Any:
+    def whole(self, tree: PyTree) -> PyTree:
         """The pytree with the leaves that are not numbers put back."""
         return self.held.around(jax.tree.leaves(tree)) if self.held else tree
 
@@ -119,7 +121,7 @@ class Shapes:
         equality = index - self.ineq.size
         return self.ineq.name(index, "ineq") if equality < 0 else self.eq.name(equality, "eq")
 
-    def split_rows(self, rows: Any) -> tuple[Any, Any]:
+    def split_rows(self, rows: Array) -> tuple[PyTree, PyTree]:
         """One number a row, as the pytrees of the inequalities and of the equalities."""
         count = self.ineq.size
         return self.ineq.unflatten(rows[..., :count]), self.eq.unflatten(rows[..., count:])

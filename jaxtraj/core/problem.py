@@ -1,18 +1,21 @@
 """A problem as the user states it."""
 
 import functools
-from collections.abc import Callable, Iterator, Sequence
-from typing import Any
+from collections.abc import Iterator, Sequence
+from typing import cast
 
 import equinox as eqx
 import jax
 import numpy as np
+from numpy.typing import DTypeLike
 
 from jaxtraj import backend
-from jaxtraj.base.trees import is_traced, namespace
+from jaxtraj.base.trees import Array, PyTree, Scalar, is_traced, namespace
 from jaxtraj.core import arguments
+from jaxtraj.core.black_box import Function
 from jaxtraj.core.flat import FlatProblem, Tolerances
 from jaxtraj.core.layout import Held, Layout, Shapes
+from jaxtraj.core.solution import Multipliers
 from jaxtraj.core.tracing import trace_problem, with_args
 from jaxtraj.core.warm import flat_warm, point_and_multipliers
 from jaxtraj.symbolic.opaque.differences import frame_of
@@ -27,7 +30,7 @@ _MOST_REHEARSALS = 64
 class _Functions:
     """Holds the user's functions out of the pytree's leaves. They may be unhashable, or hold arrays."""
 
-    def __init__(self, by_name: dict[str, Any]) -> None:
+    def __init__(self, by_name: dict[str, Function | None]) -> None:
         self.by_name = by_name
 
     def __hash__(self) -> int:
@@ -63,14 +66,14 @@ class Problem(eqx.Module):
         TypeError: If a function cannot be traced, or returns a comparison.
     """
 
-    x0: Any
-    args: tuple[Any, ...]
-    lower: Any
-    upper: Any
-    integer: Any
+    x0: PyTree
+    args: tuple[PyTree, ...]
+    lower: PyTree
+    upper: PyTree
+    integer: PyTree
     _traced: Traced
     _exposed: Traced | None
-    _warm: Any
+    _warm: tuple[Multipliers, Scalar] | None
     maximize: bool = eqx.field(static=True)
     shapes: Shapes = eqx.field(static=True)
     dtype: np.dtype = eqx.field(static=True)
@@ -83,15 +86,15 @@ class Problem(eqx.Module):
 
     def __init__(
         self,
-        fun: Callable[..., Any],
-        x0: Any = None,
+        fun: Function,
+        x0: PyTree = None,
         *,
-        args: Any = (),
-        lower: Any = None,
-        upper: Any = None,
-        ineq: Callable[..., Any] | None = None,
-        eq: Callable[..., Any] | None = None,
-        integer: Any = None,
+        args: PyTree = (),
+        lower: PyTree = None,
+        upper: PyTree = None,
+        ineq: Function | None = None,
+        eq: Function | None = None,
+        integer: PyTree = None,
         maximize: bool = False,
         names: Sequence[str] | None = None,
         row_names: Sequence[str] | None = None,
@@ -106,7 +109,7 @@ class Problem(eqx.Module):
         if layout.size == 0:
             raise ValueError("`x0` is empty: there is nothing to optimise.")
 
-        def spread(value: Any, name: str, missing: Any, dtype: Any = dtype) -> Any:
+        def spread(value: PyTree, name: str, missing: float, dtype: DTypeLike = dtype) -> PyTree:
             return None if value is None else arguments.broadcast_like(value, like, name, missing, dtype)
 
         self.x0 = None if x0 is None else spread(like, "x0", np.nan)
@@ -132,17 +135,17 @@ class Problem(eqx.Module):
         self.flatten()
 
     @property
-    def fun(self) -> Callable[..., Any]:
+    def fun(self) -> Function:
         """The objective, as given."""
-        return self._functions.by_name["fun"]
+        return cast(Function, self._functions.by_name["fun"])
 
     @property
-    def ineq(self) -> Callable[..., Any] | None:
+    def ineq(self) -> Function | None:
         """The inequalities, as given."""
         return self._functions.by_name["ineq"]
 
     @property
-    def eq(self) -> Callable[..., Any] | None:
+    def eq(self) -> Function | None:
         """The equalities, as given."""
         return self._functions.by_name["eq"]
 
@@ -156,7 +159,7 @@ class Problem(eqx.Module):
         """The device that the user has put its arrays on, if any. A solve runs there."""
         return backend.place_of(self) or self._place
 
-    def flatten(self, tol: Any = None, feasibility_tol: Any = None) -> FlatProblem:
+    def flatten(self, tol: Scalar | None = None, feasibility_tol: Scalar | None = None) -> FlatProblem:
         """The problem as methods see it: one vector of variables, one of rows, and always a minimum."""
         x0, warm = point_and_multipliers(self.x0)  # `tree_at` may have put a Solution there.
         lower, upper, x0 = _vectors(self.shapes.x, self.lower, self.upper, x0, self.dtype)
@@ -171,10 +174,11 @@ class Problem(eqx.Module):
         tolerances = Tolerances.of(self.dtype, tol, feasibility_tol)
         functions = with_args(self._traced, self._built_in, self.args)
         flat = FlatProblem(functions, lower, upper, x0, tolerances, self.shapes.ineq.size, self._whole)
-        warm = None if x0 is None else warm or self._warm
-        return flat.replace(warm=flat_warm(self.shapes, flat.clip(x0), *warm)) if warm else flat
+        if x0 is None or not (warm := warm or self._warm):
+            return flat
+        return flat.replace(warm=flat_warm(self.shapes, flat.clip(x0), *warm))
 
-    def differentiable(self, tol: Any = None, feasibility_tol: Any = None) -> FlatProblem:
+    def differentiable(self, tol: Scalar | None = None, feasibility_tol: Scalar | None = None) -> FlatProblem:
         """`flatten`, rewritten so that its kinks show, and every kind of derivative exists and is finite."""
         flat = self.flatten(tol, feasibility_tol)
         functions = flat.functions
@@ -197,7 +201,7 @@ def _with_derivatives(functions: Traced, flat: FlatProblem, as_one: bool) -> Tra
     return with_parts(with_masked_slopes(functions, as_one), lambda: frame_of(flat.lower, flat.upper), as_one)
 
 
-def _vector(layout: Layout, value: Any, name: str, missing: Any, dtype: Any) -> Any:
+def _vector(layout: Layout, value: PyTree, name: str, missing: float, dtype: DTypeLike) -> Array:
     tree = arguments.broadcast_like(
         value, layout.unflatten(np.zeros(layout.size, bool)), name, missing, dtype
     )
@@ -213,7 +217,9 @@ def _vector(layout: Layout, value: Any, name: str, missing: Any, dtype: Any) -> 
     return namespace(leaves).concatenate([leaf.ravel() for leaf in leaves])
 
 
-def _vectors(layout: Layout, lower: Any, upper: Any, x0: Any, dtype: Any) -> tuple[Any, Any, Any]:
+def _vectors(
+    layout: Layout, lower: PyTree, upper: PyTree, x0: PyTree, dtype: np.dtype
+) -> tuple[Array, Array, Array | None]:
     return (
         _vector(layout, lower, "lower", -np.inf, dtype),
         _vector(layout, upper, "upper", np.inf, dtype),
@@ -221,19 +227,21 @@ def _vectors(layout: Layout, lower: Any, upper: Any, x0: Any, dtype: Any) -> tup
     )
 
 
-def _points_inside(layout: Layout, lower: Any, upper: Any, x0: Any, dtype: Any) -> Iterator[np.ndarray]:
+def _points_inside(
+    layout: Layout, lower: PyTree, upper: PyTree, x0: PyTree, dtype: np.dtype
+) -> Iterator[np.ndarray]:
     """The start, and then scattered points, within the bounds as far as those are known."""
     lower, upper, x0 = (None if is_traced(value) else value for value in (lower, upper, x0))
     lower, upper, x0 = _vectors(layout, lower, upper, x0, dtype)
     start = np.clip(np.ones(layout.size) if x0 is None else np.nan_to_num(x0), lower, upper)
     low = np.where(np.isfinite(lower), lower, start - 2 * (1 + abs(start)))
     high = np.where(np.isfinite(upper), upper, start + 2 * (1 + abs(start)))
-    shares = np.random.default_rng(0).uniform(size=(_MOST_REHEARSALS, layout.size))
-    points = [(low + high) / 2 if x0 is None else start, *(low + shares * (high - low))]
+    fractions = np.random.default_rng(0).uniform(size=(_MOST_REHEARSALS, layout.size))
+    points = [(low + high) / 2 if x0 is None else start, *(low + fractions * (high - low))]
     return (np.clip(point.astype(dtype), lower, upper) for point in points)
 
 
-def _check(problem: Problem, lower: Any, upper: Any, x0: Any) -> None:
+def _check(problem: Problem, lower: Array, upper: Array, x0: Array | None) -> None:
     if x0 is not None and not is_traced(x0):
         _refuse(problem, ~np.isfinite(x0), "`x0` is not finite at {}.")
     if not is_traced(lower):
@@ -244,7 +252,7 @@ def _check(problem: Problem, lower: Any, upper: Any, x0: Any) -> None:
         _refuse(problem, lower > upper, "`lower` is above `upper` at {}.")
 
 
-def _refuse(problem: Problem, wrong: np.ndarray, message: str) -> None:
+def _refuse(problem: Problem, wrong: Array, message: str) -> None:
     if wrong.any():
         raise ValueError(message.format(problem.shapes.variable_name(int(wrong.argmax()))))
 

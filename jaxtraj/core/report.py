@@ -1,16 +1,18 @@
-"""A solution in words."""
+"""A `Solution` in words. Its module imports this one, so its type cannot be named here."""
 
 import html
 import math
 from collections.abc import Callable, Iterable
-from typing import Any
+from typing import Any, TypeVar
 
 import jax
 import numpy as np
 
-from jaxtraj.base.trees import is_traced
+from jaxtraj.base.trees import Array, is_traced
 from jaxtraj.core.sparse import MOST_DENSE
 from jaxtraj.core.status import Status, StoppedBy
+
+Item = TypeVar("Item")
 
 _MOST_LISTED, _MOST_ACTIVE = 10, 6
 _SURE, _FEW_STARTS = 0.99, 200  # A search with less confidence, or with fewer starts, is called thin.
@@ -54,8 +56,8 @@ def message(solution: Any) -> str:
     if np.ndim(solution.status_code):
         return f"A batch of {np.size(solution.status_code)} solutions: {_tally(solution.status_code)}."
     solution = _in_numpy(solution)
-    shapes, rows = solution.shapes, _rows(solution, solution)
-    excess = np.where(np.arange(len(rows)) < shapes.ineq.size, rows, np.abs(rows))
+    shapes = solution.shapes
+    excess = np.append(shapes.ineq.flatten(solution.ineq, float), abs(shapes.eq.flatten(solution.eq, float)))
     worst = [
         row for row in np.argsort(-excess, kind="stable") if excess[row] >= 0.01 * solution.violation > 0
     ]
@@ -147,7 +149,7 @@ def _confidence(solution: Any, starts: int) -> str:
     return f"{estimate}. The search was thin, at {starts} start{'s' * (starts != 1)}: give {remedy}."
 
 
-def _algebra(stats: dict[str, Any], size: int) -> str:
+def _algebra(stats: dict[str, Array], size: int) -> str:
     """How Newton's systems were solved, if there was a choice."""
     if stats.get("sparse_steps"):
         return "sparse LDLᵀ"
@@ -159,12 +161,6 @@ def _algebra(stats: dict[str, Any], size: int) -> str:
 def _in_numpy(solution: Any) -> Any:
     """JAX would round a float64 solution, with a warning, wherever float64 is off."""
     return jax.tree.map(lambda leaf: leaf if is_traced(leaf) else jax.device_get(leaf), solution)
-
-
-def _rows(solution: Any, holder: Any) -> np.ndarray:
-    return np.concatenate(
-        [solution.shapes.ineq.flatten(holder.ineq, float), solution.shapes.eq.flatten(holder.eq, float)]
-    )
 
 
 def _active(solution: Any) -> str:
@@ -180,10 +176,10 @@ def _active(solution: Any) -> str:
     return _listed(active, lambda item: f"{item[0](item[1])} (multiplier {item[2]:.4g})", _MOST_ACTIVE)
 
 
-def _tally(status: Any) -> str:
+def _tally(status: Array) -> str:
     return ", ".join(f"{count} {Status(code)}" for code, count in zip(*np.unique(status, return_counts=True)))
 
 
-def _listed(items: Iterable[Any], describe: Callable[[Any], str], most: int = _MOST_LISTED) -> str:
+def _listed(items: Iterable[Item], describe: Callable[[Item], str], most: int = _MOST_LISTED) -> str:
     items = list(items)
     return ", ".join([*map(describe, items[:most]), *[f"and {len(items) - most} more"] * (len(items) > most)])

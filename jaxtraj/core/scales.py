@@ -1,6 +1,4 @@
-"""The sizes of a problem's variables, from `x0`, the bounds and what the functions feel."""
-
-from typing import Any
+"""The sizes of a problem's variables, from `x0`, the bounds and how the functions respond to steps."""
 
 import numpy as np
 
@@ -12,14 +10,14 @@ from jaxtraj.core.starts import centre
 from jaxtraj.symbolic.opaque.parts import calls, in_units
 
 _SMALL = 0.1  # A size above this is near enough to 1, for which the methods' constants were fitted.
-_FELT = 1e-5  # A small `x0` that changes no function by this share of its size stands for zero.
-# Where nothing hints at a size, these steps are tried in turn, as the rungs of a ladder.
+_FELT = 1e-5  # A small `x0` that changes no function by this fraction of its size stands for zero.
+# Where nothing hints at a size, these steps are tried in turn. One is *felt* if a function changes enough.
 _DOWN, _UP = 10.0 ** np.arange(-5, -20, -1.5), 10.0 ** np.arange(3, 18, 1.5)
-_FELT_ON_A_RUNG = 0.03  # The share of a function's size that such a step must change.
-_RUNGS_A_UNIT = 10  # How many of the least step that is felt make a unit.
+_FELT_IN_A_TRIAL = 0.03  # The fraction of a function's size that such a step must change.
+_STEPS_A_UNIT = 10  # A unit is so many times the least step that is felt.
 _QUICKLY_TAPED = 20_000  # Numbers. Up to here a tape is made in a moment, and is ten times quicker to call.
 _MOST_WORK, _MOST_TRACED_WORK = 3e7, 3e5  # Past this many numbers, the hints are taken on trust, ...
-_CROWD = 0.05  # ... if this share of the variables has small ones. Fewer are a path that crosses zero.
+_MANY = 0.05  # ... if this fraction of the variables has small ones. Fewer are a path that crosses zero.
 
 
 def with_scales(problem: FlatProblem) -> FlatProblem:
@@ -32,7 +30,7 @@ def with_scales(problem: FlatProblem) -> FlatProblem:
         small = (hints > 0) & (hints < _SMALL)
         if not can_probe:
             usual = xp.exp(xp.log(xp.where(small, hints, 1)).sum() / xp.maximum(small.sum(), 1))
-            small, hints = small & (small.mean() > _CROWD), xp.maximum(hints, usual)
+            small, hints = small & (small.mean() > _MANY), xp.maximum(hints, usual)
         elif is_traced(small) or small.any():
             small &= _is_borne_out(problem, anchor, xp.where(small, hints, abs(anchor)))
         units = xp.where(small, hints, 1).astype(problem.dtype)
@@ -44,7 +42,7 @@ def with_scales(problem: FlatProblem) -> FlatProblem:
     return scaled(problem, units, reach)
 
 
-def scaled(problem: FlatProblem, units: Any, reach: Any) -> FlatProblem:
+def scaled(problem: FlatProblem, units: Array, reach: Array) -> FlatProblem:
     """The problem with scales that are known. Finite differences follow them."""
     return problem.replace(functions=in_units(problem.functions, units), units=units, reach=reach)
 
@@ -71,7 +69,7 @@ def _lower(problem: FlatProblem, anchor: Array, units: np.ndarray, unknown: np.n
     """Lower the `unknown` units, for as long as the functions feel ever smaller steps."""
     for step in _DOWN:
         unknown = unknown[_is_felt(problem, anchor, step, unknown)]
-        units[unknown] = _RUNGS_A_UNIT * step
+        units[unknown] = _STEPS_A_UNIT * step
     units[unknown] = 1  # A jump, which is felt at any step.
 
 
@@ -86,10 +84,12 @@ def _is_felt(problem: FlatProblem, anchor: Array, step: float, chosen: np.ndarra
     if not len(chosen):
         return np.zeros(0, bool)
     changes, values = _changes(problem, anchor, np.full_like(anchor, step), chosen)
-    return ((changes > _FELT_ON_A_RUNG * abs(values)) & (values != 0)).any(1)
+    return np.any((changes > _FELT_IN_A_TRIAL * abs(values)) & (values != 0), axis=1)
 
 
-def _changes(problem: FlatProblem, anchor: Array, steps: Array, chosen: Any) -> tuple[Array, Array]:
+def _changes(
+    problem: FlatProblem, anchor: Array, steps: Array, chosen: np.ndarray | slice
+) -> tuple[Array, Array]:
     """How much each function changes as each chosen variable steps, and the functions' own values."""
     xp, steps = namespace(problem, steps), problem.inwards(anchor, steps)
     moves = xp.concatenate([xp.zeros_like(steps)[None], xp.diag(steps)[chosen]])

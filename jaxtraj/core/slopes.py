@@ -19,9 +19,12 @@ def with_finite_slopes(problem: FlatProblem) -> FlatProblem:
     """
     if problem.functions.program.operations.isdisjoint(STEEP_AT):
         return problem
-    return problem.with_functions(
-        lambda x: tuple(problem.functions.interpret([x], beside_the_steep_point)), problem.inequalities
-    )
+
+    def values(x: Array) -> tuple[Array, Array]:
+        fun, rows = problem.functions.interpret([x], beside_the_steep_point)
+        return fun, rows
+
+    return problem.with_functions(values, problem.inequalities)
 
 
 def jacobian_of(problem: FlatProblem, x: Array) -> Array:

@@ -6,7 +6,7 @@ import equinox as eqx
 import jax
 import numpy as np
 
-from jaxtraj.base.trees import Array, is_traced
+from jaxtraj.base.trees import Array, PyTree, is_traced
 from jaxtraj.core import report
 from jaxtraj.core.layout import Shapes
 from jaxtraj.core.status import Status, StoppedBy
@@ -15,10 +15,10 @@ from jaxtraj.core.status import Status, StoppedBy
 class Multipliers(eqx.Module):
     """Shaped like their constraints, in the user's units: `∇f + Jgᵀ ineq + Jhᵀ eq − lower + upper = 0`."""
 
-    ineq: Any
-    eq: Any
-    lower: Any
-    upper: Any
+    ineq: PyTree
+    eq: PyTree
+    lower: PyTree
+    upper: PyTree
 
     def __repr__(self) -> str:
         return eqx.tree_pformat(self, short_arrays=False)
@@ -30,9 +30,9 @@ class Trajectory(eqx.Module):
     Where its length must be fixed, as under `jit`, the last point is repeated to fill it.
     """
 
-    series: dict[str, Any]
+    series: dict[str, PyTree]
 
-    def __getattr__(self, name: str) -> Any:
+    def __getattr__(self, name: str) -> PyTree:
         series = vars(self).get("series", {})
         if name not in series:
             raise AttributeError(f"This trajectory has no {name!r}. It has: {', '.join(series)}.")
@@ -42,7 +42,7 @@ class Trajectory(eqx.Module):
 class Runs(eqx.Module):
     """One row a start, in the order of the starts. `trajectory` is there if the local method recorded."""
 
-    x: Any
+    x: PyTree
     fun: Array
     violation: Array
     status: Array
@@ -53,7 +53,7 @@ class Runs(eqx.Module):
 class Minima(eqx.Module):
     """The distinct solutions, best first. Rows from `count` on are padding: NaN, with no hits."""
 
-    x: Any
+    x: PyTree
     fun: Array
     hits: Array
     count: Array
@@ -89,18 +89,18 @@ class Solution(eqx.Module):
         trajectory: The recorded path, with `record=True` on the method.
     """
 
-    x: Any
+    x: PyTree
     fun: Array
     violation: Array
-    ineq: Any
-    eq: Any
+    ineq: PyTree
+    eq: PyTree
     multipliers: Multipliers
     runs: Runs
     minima: Minima
     confidence: Array
     bound: Array
     certified: Array
-    stats: dict[str, Any]
+    stats: dict[str, Array]
     success: Array
     """`status == converged`: feasible, and optimal by the method's test. It is no global claim."""
     status_code: Array
@@ -108,7 +108,7 @@ class Solution(eqx.Module):
     shapes: Shapes = eqx.field(static=True)
     method_name: str = eqx.field(static=True)
     trajectory: Trajectory | None = None
-    certificate: Any = None
+    certificate: Any = None  # Its classes are in `proofs`, which this package may not import.
     note: str = eqx.field(static=True, default="")
     """What a proof has to add to `message`."""
     derivatives: str = eqx.field(static=True, default="")
@@ -142,5 +142,5 @@ class Solution(eqx.Module):
         return report.table(self)
 
 
-def _named(kind: Any, code: Array) -> Any:
+def _named(kind: type[Status | StoppedBy], code: Array) -> Status | StoppedBy | Array:
     return code if is_traced(code) or np.ndim(code) else kind(int(code))

@@ -1,7 +1,7 @@
 """Which problems are sparse, and their derivatives, at a cost in proportion to the entries."""
 
 import functools
-from typing import TYPE_CHECKING, Any, NamedTuple
+from typing import TYPE_CHECKING, NamedTuple
 
 import jax
 import jax.core
@@ -43,11 +43,11 @@ class Sparsity(NamedTuple):
 class Derivatives(NamedTuple):
     """The last two are the entries that a `Compression` lists. Lanes are on the last axis."""
 
-    fun: Any
-    rows: Any
-    gradient: Any
-    jacobian: Any
-    hessian: Any
+    fun: Array
+    rows: Array
+    gradient: Array
+    jacobian: Array
+    hessian: Array
 
 
 def sparsity_of(functions: Traced) -> Sparsity | None:
@@ -120,44 +120,45 @@ def require_sparse(functions: Traced) -> Sparsity:
     raise ValueError(f"`linear_solver='sparse'` {cause}. Use `linear_solver='auto'`.")
 
 
-def derivatives(problem: FlatProblem, compression: "Compression", x: Any, y: Any) -> Derivatives:
+def derivatives(problem: FlatProblem, compression: "Compression", x: Array, y: Array) -> Derivatives:
     """At one point, with the multipliers `y`."""
     # Without what differs from call to call, so that the steps and the finish share one trace.
     bare = problem.replace(x0=None, warm=None, units=1.0, reach=1.0, integers=())
-    arguments: Any = (*seeds(compression), None, bare, x, y)
-    return gathered(compression, *_hosted_products(*arguments))
+    return gathered(compression, *_hosted_products(*seeds(compression), None, bare, x, y))
 
 
-def seeds(compression: "Compression") -> tuple[np.ndarray, ...]:
+def seeds(compression: "Compression") -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     """The first arguments of `products`."""
     return compression.colours, np.arange(compression.colours.max() + 1), compression.long_rows
 
 
-def gathered(compression: "Compression", fun: Any, rows: Any, gradient: Any, found: Any) -> Derivatives:
+def gathered(
+    compression: "Compression", fun: Array, rows: Array, gradient: Array, found: Array
+) -> Derivatives:
     """The entries, from what `products` returns."""
     entries = (take(found, each.place) for each in (compression.jacobian, compression.hessian))
     return Derivatives(fun, rows, gradient, *entries)
 
 
 def products(
-    colours: Array, count: Array, long_rows: Array, _: Any, problem: FlatProblem, x: Array, y: Array
+    colours: Array, count: Array, long_rows: Array, _: object, problem: FlatProblem, x: Array, y: Array
 ) -> tuple[Array, ...]:
     """The values, the gradient, and the products that a `Compression` describes."""
     problem = with_finite_slopes(problem)
 
     def rows_and_slope(x: Array) -> tuple[Array, Array]:
-        (fun, rows), pull = jax.vjp(problem.values, x)
-        return jnp.concatenate([rows, pull((jnp.ones_like(fun), y))[0]]), fun
+        (fun, rows), vjp = jax.vjp(problem.values, x)
+        return jnp.concatenate([rows, vjp((jnp.ones_like(fun), y))[0]]), fun
 
-    def along(seed: Array) -> Any:
+    def along(seed: Array) -> tuple[Array, ...]:
         return jax.jvp(rows_and_slope, (x,), (seed,), has_aux=True)
 
     directions = (colours == count[:, None]).astype(x.dtype)
     both, found, fun = jax.vmap(along, out_axes=(None, 0, None))(directions)
     found = found.ravel()
     if len(long_rows):
-        pull = jax.vjp(lambda x: problem.values(x)[1], x)[1]
-        (long,) = jax.vmap(pull)((np.arange(problem.rows) == long_rows[:, None]).astype(x.dtype))
+        vjp = jax.vjp(lambda x: problem.values(x)[1], x)[1]
+        (long,) = jax.vmap(vjp)((np.arange(problem.rows) == long_rows[:, None]).astype(x.dtype))
         found = jnp.concatenate([found, long.ravel()])
     return fun, both[: problem.rows], jax.grad(problem.objective)(x), found
 

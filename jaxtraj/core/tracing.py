@@ -4,14 +4,15 @@ import contextlib
 import dataclasses
 import functools
 from collections.abc import Callable, Iterator
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
+import jax.core
 import jax.numpy as jnp
 import numpy as np
 
-from jaxtraj.base.trees import as_numbers, is_array, is_key, is_traced, namespace
-from jaxtraj.core.black_box import BlackBox, rehearsing
+from jaxtraj.base.trees import Array, PyTree, as_numbers, is_array, is_key, is_traced, namespace
+from jaxtraj.core.black_box import BlackBox, Function, rehearsing
 from jaxtraj.core.layout import Held, Layout
 from jaxtraj.expressions.tape import tape_of
 from jaxtraj.symbolic.layout_ops import index_out_of_range
@@ -27,10 +28,6 @@ _NOT_TRACEABLE = (
 )
 
 
-class _ComplexValueError(ValueError, TypeError):
-    """Complex numbers have no order. Programs written for release 0.1 catch this as a `TypeError`."""
-
-
 class TracedProblem(NamedTuple):
     """`functions` maps the flat `x` and the leaves of `args` that are data to `(f, rows)`."""
 
@@ -41,8 +38,8 @@ class TracedProblem(NamedTuple):
     built_in: Held  # The other leaves of `args`.
 
 
-def with_args(functions: Traced, built_in: Held, args: tuple[Any, ...]) -> Traced:
-    """Those two parts of a `TracedProblem` as a function of `x` alone, with the data that `args` has now."""
+def with_args(functions: Traced, built_in: Held, args: tuple[PyTree, ...]) -> Traced:
+    """A `TracedProblem`'s `functions` as a function of `x` alone, with the data that `args` has now."""
     leaves, kinds = jax.tree.leaves(args), functions.program.input_types[1:]
     data = [as_numbers(leaf) for leaf, old in zip(leaves, built_in.leaves) if old is None]
     # Identity comes first, since `!=` on a table or a sparse matrix gives no truth value.
@@ -53,7 +50,7 @@ def with_args(functions: Traced, built_in: Held, args: tuple[Any, ...]) -> Trace
     if changed or [np.shape(leaf) for leaf in data] != [kind.shape for kind in kinds]:  # pyright: ignore
         raise ValueError("`args` no longer has the shapes and switches that were traced: make a new Problem.")
 
-    def typed(leaf: Any, kind: Any) -> Any:
+    def typed(leaf: Array, kind: jax.core.ShapedArray) -> Array:
         is_ready = isinstance(leaf, jax.Array) and leaf.dtype == kind.dtype
         return leaf if is_ready else namespace(leaf).asarray(leaf, kind.dtype)
 
@@ -61,10 +58,10 @@ def with_args(functions: Traced, built_in: Held, args: tuple[Any, ...]) -> Trace
 
 
 def trace_problem(
-    user: dict[str, Any],
+    user: dict[str, Function | None],
     x: Layout,
-    dtype: Any,
-    args: tuple[Any, ...],
+    dtype: np.dtype,
+    args: tuple[PyTree, ...],
     sign: float,
     points: Callable[[], Iterator[np.ndarray]] | None = None,
 ) -> TracedProblem:
@@ -77,38 +74,39 @@ def trace_problem(
             remedy = "" if name == "fun" else " Join several in one: `lambda x: [first(x), second(x)]`."
             raise TypeError(f"`{name}` must be a function, not a {type(function).__name__}.{remedy}")
 
-    def call(name: str, vector: jax.Array, arguments: tuple[Any, ...]) -> Any:
-        def attempts() -> Iterator[Callable[[], Any]]:
+    given = {name: function for name, function in user.items() if function is not None}
+
+    def call(name: str, vector: jax.Array, arguments: tuple[PyTree, ...]) -> PyTree:
+        def attempts() -> Iterator[Callable[[], object]]:
             for point in points() if points else [np.ones(x.size, dtype)]:
-                known = point if isinstance(user[name], BlackBox) else jax.device_put(point)
-                yield functools.partial(user[name], x.whole(x.unflatten(known)), *args)
+                known = point if isinstance(given[name], BlackBox) else jax.device_put(point)
+                yield functools.partial(given[name], x.whole(x.unflatten(known)), *args)
 
         with rehearsing(attempts):
-            return _call(name, user[name], x.whole(x.unflatten(vector)), arguments)
+            return _call(name, given[name], x.whole(x.unflatten(vector)), arguments)
 
-    names = tuple(name for name, function in user.items() if function is not None)
     if any(map(_is_whole, jax.tree.leaves(args))):
         # A whole number may be a size or a switch, which has to be known while tracing. JAX has many kinds of
         # error for that, and one that has another cause comes again below.
         with contextlib.suppress(Exception):
-            return _trace(call, names, x, dtype, args, sign, whole_is_data=True)
-    return _trace(call, names, x, dtype, args, sign, whole_is_data=False)
+            return _trace(call, tuple(given), x, dtype, args, sign, whole_is_data=True)
+    return _trace(call, tuple(given), x, dtype, args, sign, whole_is_data=False)
 
 
-def _is_whole(leaf: Any) -> bool:
+def _is_whole(leaf: object) -> bool:
     return type(leaf) in (int, bool) or isinstance(leaf, np.integer | np.bool_)
 
 
 def _trace(
-    call: Callable[..., Any],
+    call: Callable[[str, jax.Array, tuple[PyTree, ...]], PyTree],
     given: tuple[str, ...],
     x: Layout,
-    dtype: Any,
-    args: tuple[Any, ...],
+    dtype: np.dtype,
+    args: tuple[PyTree, ...],
     sign: float,
     whole_is_data: bool,
 ) -> TracedProblem:
-    def is_data(leaf: Any) -> bool:
+    def is_data(leaf: object) -> bool:
         if _is_whole(leaf):
             return whole_is_data
         holds_labels = isinstance(leaf, np.ndarray | np.generic) and leaf.dtype.kind in "USOMm"
@@ -118,7 +116,7 @@ def _trace(
     built_in = Held(tuple(None if is_data(leaf) else leaf for leaf in leaves), structure)
     layouts: dict[str, Layout] = {}
 
-    def flat(names: tuple[str, ...], vector: jax.Array, *data: Any) -> tuple[jax.Array, jax.Array]:
+    def flat(names: tuple[str, ...], vector: jax.Array, *data: Array) -> tuple[jax.Array, jax.Array]:
         arguments = built_in.around(data)
         results = {"fun": 0.0, "ineq": None, "eq": None}
         results |= {name: call(name, vector, arguments) for name in names}
@@ -138,24 +136,24 @@ def _trace(
         for name in given:
             if fault := index_out_of_range(trace(functools.partial(flat, (name,)), *inputs).program):
                 raise ValueError(f"In `{name}`, {fault}.")
-    functions, opened = (
-        None
-        if each is None
-        else rolled(_without_keys(each, inputs), lambda program: tape_of(program) is not None)
-        for each in (functions, exposed(as_written))
+
+    def finished(functions: Traced) -> Traced:
+        return rolled(_without_keys(functions, inputs), lambda program: tape_of(program) is not None)
+
+    opened = exposed(as_written)
+    return TracedProblem(
+        finished(functions), opened and finished(opened), layouts["ineq"], layouts["eq"], built_in
     )
-    assert functions is not None
-    return TracedProblem(functions, opened, layouts["ineq"], layouts["eq"], built_in)
 
 
-def _without_keys(functions: Traced, inputs: list[Any]) -> Traced:
+def _without_keys(functions: Traced, inputs: list[object]) -> Traced:
     """The same with each JAX key among the data as its numbers, since NumPy cannot hold a key."""
     given = [*inputs, *functions.arrays]
     if not any(map(is_key, given)):
         return functions
     numbers = list(map(as_numbers, given))
 
-    def of_numbers(*values: Any) -> list[Any]:
+    def of_numbers(*values: jax.Array) -> list[Array]:
         keyed = [
             jax.random.wrap_key_data(value, impl=jax.random.key_impl(like)) if is_key(like) else value
             for value, like in zip([*values, *numbers[len(inputs) :]], given)
@@ -165,7 +163,7 @@ def _without_keys(functions: Traced, inputs: list[Any]) -> Traced:
     return trace(of_numbers, *numbers[: len(inputs)])
 
 
-def _call(name: str, function: Callable[..., Any], x: Any, args: tuple[Any, ...]) -> Any:
+def _call(name: str, function: Function, x: PyTree, args: tuple[PyTree, ...]) -> PyTree:
     label = getattr(function, "__name__", "<lambda>")
     title = f"`{name}`" if label in ("<lambda>", name) else f"`{name}` ({label})"
     try:
@@ -188,7 +186,7 @@ def _call(name: str, function: Callable[..., Any], x: Any, args: tuple[Any, ...]
     return _checked(name, title, result)
 
 
-def _checked(name: str, title: str, result: Any) -> Any:
+def _checked(name: str, title: str, result: PyTree) -> PyTree:
     """What a function returned, if that is numbers of the right kind. Of the objective, its one leaf."""
     leaves = jax.tree.leaves(result)
     if result is None and name != "fun":
@@ -197,9 +195,7 @@ def _checked(name: str, title: str, result: Any) -> Any:
         if not (is_array(leaf) or isinstance(leaf, int | float | complex)):
             raise TypeError(f"{title} must return numbers, not {type(leaf).__name__}.")
         if np.iscomplexobj(leaf) and name != "eq":
-            raise _ComplexValueError(
-                f"{title} must return real numbers, not complex ones: use `abs` or `.real`."
-            )
+            raise ValueError(f"{title} must return real numbers, not complex ones: use `abs` or `.real`.")
         if jnp.result_type(leaf) == np.bool_:
             form = {
                 "ineq": " For `x[0] <= 1`, return `x[0] - 1`.",

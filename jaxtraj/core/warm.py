@@ -1,11 +1,9 @@
 """A `Solution` as the start of another solve."""
 
-from typing import Any
-
 import jax
 import numpy as np
 
-from jaxtraj.base.trees import namespace
+from jaxtraj.base.trees import Array, PyTree, Scalar, namespace
 from jaxtraj.core.flat import Warm
 from jaxtraj.core.layout import Layout, Shapes
 from jaxtraj.core.solution import Multipliers, Solution
@@ -15,7 +13,7 @@ from jaxtraj.core.status import Status
 _ON_THE_WAY = (Status.converged, Status.max_steps, Status.interrupted)
 
 
-def point_and_multipliers(x0: Any) -> tuple[Any, tuple[Multipliers, Any] | None]:
+def point_and_multipliers(x0: PyTree) -> tuple[PyTree, tuple[Multipliers, Scalar] | None]:
     """The point of a start. For a `Solution`, also its multipliers and whether to trust them."""
     if not isinstance(x0, Solution):
         return x0, None
@@ -25,10 +23,10 @@ def point_and_multipliers(x0: Any) -> tuple[Any, tuple[Multipliers, Any] | None]
     return x0.x, (x0.multipliers, (code == np.array(_ON_THE_WAY, np.int32)).any())
 
 
-def flat_warm(shapes: Shapes, x: Any, multipliers: Multipliers, trusted: Any) -> Warm:
+def flat_warm(shapes: Shapes, x: Array, multipliers: Multipliers, trusted: Scalar) -> Warm:
     """The warm start at the flat point `x`, of a problem with these shapes."""
 
-    def flat(layout: Layout, name: str) -> Any:
+    def flat(layout: Layout, name: str) -> Array:
         given = getattr(multipliers, name)
         found = [np.shape(leaf) for leaf in jax.tree.leaves(given)]
         if found != list(layout.shapes):

@@ -1,11 +1,12 @@
 """What a user's `callback` is told as the search goes."""
 
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import numpy as np
 
+from jaxtraj.base.trees import PyTree
 from jaxtraj.core.problem import Problem
 from jaxtraj.core.runs import FlatRuns
 
@@ -13,7 +14,7 @@ from jaxtraj.core.runs import FlatRuns
 class Best(NamedTuple):
     """The best point so far, or where a single local run is. `x` is shaped like `x0`."""
 
-    x: Any
+    x: PyTree
     fun: float
     violation: float
 
@@ -21,7 +22,7 @@ class Best(NamedTuple):
 class Caller:
     """Hands the best of some runs to the callback, in the user's shapes and sense."""
 
-    def __init__(self, callback: Callable[[Best], Any], problem: Problem, remembers: bool) -> None:
+    def __init__(self, callback: Callable[[Best], object], problem: Problem, remembers: bool) -> None:
         self._callback, self._problem, self._remembers = callback, problem, remembers
         self.told: FlatRuns | None = None
 

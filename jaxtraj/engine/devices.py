@@ -1,18 +1,17 @@
 """Sharing rows of work among the devices of a mesh, which exchange nothing until `gather`."""
 
 from collections.abc import Callable
-from typing import Any
 
 import jax
 import numpy as np
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
 from jaxtraj.backend.compiling import compiled, is_staged, join, split
-from jaxtraj.base.trees import Array, namespace
+from jaxtraj.base.trees import Array, PyTree, namespace
 
 
 class Devices:
-    """The devices of a mesh. Dealt arrays have a first axis with an entry for each.
+    """The devices of a mesh. An array that is *dealt* has a first axis with an entry for each device.
 
     Outside a trace those are only this process's devices, so that each process can keep its own clock.
     """
@@ -27,36 +26,36 @@ class Devices:
             self._whole = Mesh(mesh.devices.ravel(), ("starts",))
             self._own = self._whole if self._staged else Mesh(np.array(mesh.local_devices), ("starts",))
 
-    def deal(self, columns: Any) -> Any:
+    def deal(self, columns: PyTree) -> PyTree:
         """An equal run of rows for each device. The last are padded with zeros."""
         own = np.array([device in self._own.devices for device in self._whole.devices.flat])
 
-        def dealt(column: Any) -> Any:
+        def dealt(column: Array) -> Array:
             padding = [(0, -len(column) % len(own))] + [(0, 0)] * (column.ndim - 1)
-            shares = namespace(column).pad(column, padding).reshape(len(own), -1, *column.shape[1:])
+            shards = namespace(column).pad(column, padding).reshape(len(own), -1, *column.shape[1:])
             if not self._staged:
-                return jax.device_put(shares[own], _by_device(self._own))
-            return jax.sharding.reshard(shares, _by_device(self._own)) if self._own.explicit_axes else shares
+                return jax.device_put(shards[own], _by_device(self._own))
+            return jax.sharding.reshard(shards, _by_device(self._own)) if self._own.explicit_axes else shards
 
         return jax.tree.map(dealt, columns)
 
-    def map(self, function: Callable[..., Any], shared: dict[str, Any], **dealt: Any) -> Any:
+    def map(self, function: Callable[..., PyTree], shared: dict[str, PyTree], **dealt: PyTree) -> PyTree:
         """`function(**shared, **dealt)` on each device."""
         if self._staged:
             return _on_each(function, self._own, shared, dealt)
         with jax.set_mesh(self._own):
             return _on_each(function, self._own, shared, dealt)
 
-    def gather(self, dealt: Any, count: int) -> Any:
+    def gather(self, dealt: PyTree, count: int) -> PyTree:
         """The first `count` rows, on every process."""
         if self._staged:
             return _joined(dealt, self._whole, count)
 
-        def of_all_processes(shares: Array) -> Array:
+        def of_all_processes(shards: jax.Array) -> jax.Array:
             return jax.make_array_from_single_device_arrays(
-                (self._whole.size, *shares.shape[1:]),
+                (self._whole.size, *shards.shape[1:]),
                 _by_device(self._whole),
-                [shard.data for shard in shares.addressable_shards],
+                [shard.data for shard in shards.addressable_shards],
             )
 
         with jax.set_mesh(self._whole):  # To the host, so that what follows runs on one device and not all.
@@ -68,26 +67,28 @@ def _by_device(mesh: Mesh) -> NamedSharding:
 
 
 @compiled
-def _on_each(function: Callable[..., Any], mesh: Mesh, shared: dict[str, Any], dealt: dict[str, Any]) -> Any:
+def _on_each(
+    function: Callable[..., PyTree], mesh: Mesh, shared: dict[str, PyTree], dealt: dict[str, PyTree]
+) -> PyTree:
     (arrays, rest), each = split(shared), _by_device(mesh).spec
 
     @jax.shard_map(mesh=mesh, in_specs=(PartitionSpec(), each), out_specs=each, check_vma=False)
-    def on_one(arrays: list[Any], dealt: dict[str, Any]) -> Any:
-        results = function(**join(arrays, rest), **jax.tree.map(lambda share: share[0], dealt))
+    def on_one(arrays: list[Array], dealt: dict[str, PyTree]) -> PyTree:
+        results = function(**join(arrays, rest), **jax.tree.map(lambda shard: shard[0], dealt))
         return jax.tree.map(lambda result: result[None], results)
 
     return on_one(arrays, dealt)
 
 
 @compiled
-def _joined(dealt: Any, mesh: Mesh, count: int) -> Any:
-    def whole(share: Array) -> Array:
-        if not share.size:  # XLA gathers no empty array.
-            return share[0, :1].repeat(count, 0)
-        return jax.lax.all_gather(share[0], mesh.axis_names, tiled=True)[:count]
+def _joined(dealt: PyTree, mesh: Mesh, count: int) -> PyTree:
+    def whole(shard: Array) -> Array:
+        if not shard.size:  # XLA gathers no empty array.
+            return shard[0, :1].repeat(count, 0)
+        return jax.lax.all_gather(shard[0], mesh.axis_names, tiled=True)[:count]
 
     @jax.shard_map(mesh=mesh, in_specs=_by_device(mesh).spec, out_specs=PartitionSpec(), check_vma=False)
-    def on_one(dealt: Any) -> Any:
+    def on_one(dealt: PyTree) -> PyTree:
         return jax.tree.map(whole, dealt)
 
     return on_one(dealt)

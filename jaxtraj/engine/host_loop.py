@@ -206,7 +206,7 @@ class _Group:
         batch = HostBatch(self._method, problem, {}, self._whole.width)
         fun, rows = batch.values(np.concatenate([self._state.x, converged], -1))
         near = problem.excess(rows).max(0, initial=0) <= _NEARLY_FEASIBLE * problem.tolerances.feasibility
-        return ~(near & (fun + value_margin(fun) < fun[count:].min()))[:count]
+        return ~np.asarray(near & (fun + value_margin(fun) < fun[count:].min()))[:count]
 
     def _record(self) -> None:
         if self._method.record:

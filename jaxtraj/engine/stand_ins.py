@@ -131,8 +131,8 @@ def confirmed(
 
 def _compared(own: FlatProblem, flat: FlatProblem, x: Array) -> tuple[Array, Array]:
     """Whether `flat` has the values of `own` at `x` and its slopes beside `x`; and those values."""
-    xp, shares = namespace(own, flat, x), abs(probes(own.size, own.dtype, 2))
-    directions = own.inwards(x, shares * own.continuous_lengths(x))
+    xp, fractions = namespace(own, flat, x), abs(probes(own.size, own.dtype, 2))
+    directions = own.inwards(x, fractions * own.continuous_lengths(x))
     points = xp.concatenate([x[None], x + own.dtype.type(_ASIDE) * directions])
     directions = xp.concatenate([0 * directions[:1], directions])
     own, flat = own.replace(x0=None), flat.replace(x0=None)

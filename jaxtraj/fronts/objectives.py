@@ -164,7 +164,7 @@ class Objectives:
         )
 
     @functools.cached_property
-    def sizes(self) -> dict[str, np.ndarray]:
+    def sizes(self) -> dict[str, Array]:
         """The variables' `units` and `reach`."""
         one, other = with_scales(self.constraints), with_scales(self.rows)
         return {"units": np.minimum(one.units, other.units), "reach": one.reach}

@@ -33,11 +33,11 @@ def preconditioner(diagonal: Array, rows: Array | None, rounding: float) -> Oper
     return lambda v: v / diagonal - (scaled * (inverse * (scaled * v).sum(1)).sum(1)[:, None]).sum(0)
 
 
-def solve(times: Operator, precondition: Operator, target: Array) -> Array:
+def solve(matvec: Operator, precondition: Operator, rhs: Array) -> Array:
     """NaN as soon as a direction has negative curvature, which the libraries' solvers do not report."""
 
     def iterate(last: _Iteration) -> _Iteration:
-        product = times(last.direction)
+        product = matvec(last.direction)
         curvature = jnp.sum(last.direction * product)
         step_size = jnp.where(curvature > 0, last.squared_norm / curvature, jnp.nan)
         residual = last.residual - step_size * product
@@ -47,9 +47,9 @@ def solve(times: Operator, precondition: Operator, target: Array) -> Array:
         solution = last.solution + step_size * last.direction
         return _Iteration(solution, residual, direction, squared_norm, last.products + 1)
 
-    direction = precondition(target)
-    first = _Iteration(jnp.zeros_like(target), target, direction, jnp.sum(target * direction), 0)
-    enough = first.squared_norm * float(np.finfo(target.dtype).eps) ** 0.6
-    most = min(_MOST_PRODUCTS, 10 * len(target))
+    direction = precondition(rhs)
+    first = _Iteration(jnp.zeros_like(rhs), rhs, direction, jnp.sum(rhs * direction), 0)
+    enough = first.squared_norm * float(np.finfo(rhs.dtype).eps) ** 0.6
+    most = min(_MOST_PRODUCTS, 10 * len(rhs))
     last = lax.while_loop(lambda last: (last.squared_norm > enough) & (last.products < most), iterate, first)
     return jnp.where(first.squared_norm >= 0, last.solution, jnp.nan)

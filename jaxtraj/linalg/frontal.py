@@ -22,16 +22,14 @@ from jaxtraj.base.trees import Array, namespace, while_loop
 if TYPE_CHECKING:
     from jaxtraj.symbolic.sparsity.fill import Envelope
 
-_Refinement = tuple[
-    Array, Array, Array, int
-]  # The solution, its last change, which lanes go on, and a count.
+_Refinement = tuple[Array, Array, Array, int]  # The solution, its last change, the lanes that go on, a count.
 
 _MOST_SOLVES = 6
-_ACCURACY = 0.75  # The power of the rounding unit, beside the solution, at which a correction is the last.
+_ACCURACY = 0.75  # Refinement ends at a relative correction of the machine epsilon to this power.
 
 
 class Factor:
-    """Of the symmetric matrix that has the sum of the `entries` at each `row` and `column` of a triangle."""
+    """LDLᵀ of a symmetric matrix, given by one triangle in coordinate form. Repeated entries are added."""
 
     @jax.enable_x64(True)
     def __init__(self, envelope: "Envelope", row: np.ndarray, column: np.ndarray, entries: Array) -> None:
@@ -55,7 +53,7 @@ class Factor:
         return lax.broadcasted_iota(np.int32, (self._envelope.width, 1), 0) != slot
 
     @jax.enable_x64(True)
-    def solve(self, target: Array) -> Array:
+    def solve(self, rhs: Array) -> Array:
         """Substitute forwards, and then back."""
 
         def forwards(front: Array, turn: tuple[Array, Array, Array]) -> tuple[Array, Array]:
@@ -69,9 +67,9 @@ class Factor:
             return jnp.where(self._stays(slot), front, value), value
 
         envelope, front = self._envelope, jnp.zeros_like(self._columns[0])
-        turns = (envelope.slots, self._columns, take(target, envelope.order).astype(np.float64))
+        turns = (envelope.slots, self._columns, take(rhs, envelope.order).astype(np.float64))
         turns = (*turns[:2], lax.scan(forwards, front, turns)[1] / self._pivots)
-        return take(lax.scan(back, front, turns, reverse=True)[1], envelope.rank).astype(target.dtype)
+        return take(lax.scan(back, front, turns, reverse=True)[1], envelope.rank).astype(rhs.dtype)
 
 
 def _at(front: Array, slot: Array) -> Array:
@@ -79,23 +77,23 @@ def _at(front: Array, slot: Array) -> Array:
 
 
 def has_inertia(pivots: Array, variables: int) -> Array:
-    """Whether each variable has a positive pivot and each row a negative one, as at a minimum."""
+    """Whether there are as many positive pivots as variables and the rest are negative, as at a minimum."""
     return ((pivots > 0).sum(0) == variables) & ((pivots < 0).sum(0) == len(pivots) - variables)
 
 
-def refined(solve: Callable[[Array], Array], times: Callable[[Array], Array], target: Array) -> Array:
+def refined(solve: Callable[[Array], Array], matvec: Callable[[Array], Array], rhs: Array) -> Array:
     """Iterative refinement. Nothing was pivoted for stability, so `solve` alone has few digits."""
-    xp, accuracy = namespace(target), float(np.finfo(target.dtype).eps) ** _ACCURACY
+    xp, accuracy = namespace(rhs), float(np.finfo(rhs.dtype).eps) ** _ACCURACY
 
     def correct(state: _Refinement) -> _Refinement:
         solution, last, due, count = state
-        correction = solve(target - times(solution))
+        correction = solve(rhs - matvec(solution))
         change = abs(correction).max(0)
         helps = due & ((count < 2) | (change < last / 2))
         solution = xp.where(helps, solution + correction, solution)
         return solution, change, helps & (change > accuracy * abs(solution).max(0)), count + 1
 
-    start = (xp.zeros_like(target), abs(target[0]), xp.ones(target.shape[1:], bool), 0)
+    start = (xp.zeros_like(rhs), abs(rhs[0]), xp.ones(rhs.shape[1:], bool), 0)
     return while_loop(lambda state: state[2].any() & (state[3] < _MOST_SOLVES), correct, start)[0]
 
 

@@ -14,7 +14,7 @@ from jaxtraj.base.trees import Array
 from jaxtraj.expressions import emit
 
 Places = dict[tuple[int, int], int]
-"""The row of a table that holds each entry of the upper triangle. The target is the last column."""
+"""The row of a table that holds each entry of the upper triangle. The right-hand side is the last column."""
 Round = dict[int, list[int]]
 """The pivots, each with its neighbours in order."""
 
@@ -25,7 +25,7 @@ _MOST_NEIGHBOURS = 0.4  # Of the variables, that a pivot may have. Past this it 
 
 
 def rounds_for(entries: Iterable[tuple[int, int]], size: int) -> list[Round]:
-    """By least degree. There are none if the matrix is small or nearly full."""
+    """The rounds, by minimum degree. There are none if the matrix is small or nearly full."""
     neighbours: dict[int, set[int]] = {variable: set() for variable in range(size)}
     for i, j in entries:
         neighbours[i] |= {j} - {i}
@@ -56,8 +56,8 @@ def solve(
         for (i, j), place in places.items():
             if j < size:
                 square[rows[i], rows[j]] = square[rows[j], rows[i]] = place
-        target = take(table, np.array([places[variable, size] for variable in rows]))
-        return dense(take(padded(table, 0), square), target), rows
+        rhs = take(table, np.array([places[variable, size] for variable in rows]))
+        return dense(take(padded(table, 0), square), rhs), rows
 
     def place_of(i: int, j: int) -> int:
         return places[min(i, j), max(i, j)]

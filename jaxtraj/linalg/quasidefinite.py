@@ -13,32 +13,32 @@ from jaxtraj.symbolic.sparsity.colouring import Compression
 _last = threading.local()  # A factorisation is overwritten by the next, so threads do not share one.
 
 
-def solve(compression: Compression, entries: Array, targets: Array) -> np.ndarray:
+def solve(compression: Compression, entries: Array, rhs: Array) -> np.ndarray:
     """Solve each lane in turn. `entries` are those that `compression.triangle` lists."""
     if not hasattr(_last, "system") or _last.system.compression is not compression:
-        _last.system = _Factorisation(compression, len(targets) - len(compression.colours))
-    lanes = (np.asarray(array.T, float) for array in (entries, targets))
+        _last.system = _Factorisation(compression, len(rhs) - len(compression.colours))
+    lanes = (np.asarray(array.T, float) for array in (entries, rhs))
     return np.stack(list(map(_last.system.solve, *lanes)), -1)
 
 
 class _Factorisation:
-    """The quasi-definite `[[W + diagonal, Aᵀ], [A, −1 / weights]]`, whose order is found only once."""
+    """The quasi-definite `[[W + diagonal, Aᵀ], [A, −1 / weights]]`, whose ordering is found only once."""
 
     def __init__(self, compression: Compression, rows: int) -> None:
         self.compression, self._size = compression, len(compression.colours)
-        self._whole = whole = self._size + rows
+        self._unknowns = unknowns = self._size + rows
         row, column = compression.triangle(rows)
-        keys, self._places = np.unique(column * whole + row, return_inverse=True)
-        self._diagonal = self._places[-whole:]
-        starts = np.searchsorted(keys, whole * np.arange(whole + 1))
-        self._upper = sparse.csc_matrix((np.zeros(len(keys)), keys % whole, starts), (whole, whole))
+        keys, self._places = np.unique(column * unknowns + row, return_inverse=True)
+        self._diagonal = self._places[-unknowns:]
+        starts = np.searchsorted(keys, unknowns * np.arange(unknowns + 1))
+        self._upper = sparse.csc_matrix((np.zeros(len(keys)), keys % unknowns, starts), (unknowns, unknowns))
         self._lower = self._upper.T  # It shares the entries.
         self._upper.data[self._diagonal] = 1
         self._factors = qdldl.Solver(self._upper, upper=True)
 
-    def solve(self, entries: np.ndarray, target: np.ndarray) -> Array:
-        """NaN unless there is a positive pivot for each variable, and no other."""
-        data, failed = self._upper.data, np.full(self._whole, np.nan)
+    def solve(self, entries: np.ndarray, rhs: np.ndarray) -> Array:
+        """NaN unless the inertia is that of a minimum."""
+        data, failed = self._upper.data, np.full(self._unknowns, np.nan)
         data[:] = np.bincount(self._places, entries)
         if not np.isfinite(data).all():
             return failed
@@ -49,6 +49,4 @@ class _Factorisation:
         if not has_inertia(self._factors.factors()[1], self._size):
             return failed
         diagonal = data[self._diagonal]
-        return refined(
-            self._factors.solve, lambda v: self._upper @ v + self._lower @ v - diagonal * v, target
-        )
+        return refined(self._factors.solve, lambda v: self._upper @ v + self._lower @ v - diagonal * v, rhs)

@@ -26,64 +26,66 @@ _SHIFTS = (1e-11, -1e-9)
 
 
 def solve(
-    times: Operator, target: Array, length: Array, compression: "Compression", envelope: "Envelope"
+    matvec: Operator, rhs: Array, length: Array, compression: "Compression", envelope: "Envelope"
 ) -> KKTSolution:
-    """Solve with `[[H, Jᵀ], [J, 0]]`, which `times` applies."""
-    size, whole = len(length), len(target)
-    row, column = compression.triangle(whole - size)
-    entries, is_variable = _entries(times, target, compression), jnp.arange(whole) < size
+    """Solve with `[[H, Jᵀ], [J, 0]]`, which `matvec` applies."""
+    size, unknowns = len(length), len(rhs)
+    row, column = compression.triangle(unknowns - size)
+    entries, is_variable = _entries(matvec, rhs, compression), jnp.arange(unknowns) < size
 
     def scaled(scale: Array) -> jax.Array:
-        return jnp.pad(entries, (0, whole)) * take(scale, row) * take(scale, column)
+        return jnp.pad(entries, (0, unknowns)) * take(scale, row) * take(scale, column)
 
     def largest(scale: Array) -> Array:
         sizes, places = jnp.abs(scaled(scale)), np.append(row, column).astype(np.int32)
-        return jax.ops.segment_max(jnp.tile(sizes, 2), places, whole, mode="promise_in_bounds")
+        return jax.ops.segment_max(jnp.tile(sizes, 2), places, unknowns, mode="promise_in_bounds")
 
     # The curvature and the rows get the size 1, and then Ruiz's equilibration follows.
-    scale = jnp.pad(jnp.where(length > 0, length, 1), (0, whole - size))
+    scale = jnp.pad(jnp.where(length > 0, length, 1), (0, unknowns - size))
     scale *= jnp.sqrt(reciprocal(largest(scale).max()))
     scale = jnp.where(is_variable, scale, reciprocal(largest(jnp.where(is_variable, scale, 1))))
     scale = lax.fori_loop(0, 3, lambda _, s: s * jnp.sqrt(reciprocal(largest(s))), scale)
-    target *= scale
-    shifted = scaled(scale).at[-whole:].add(jnp.where(is_variable, *_SHIFTS))
+    rhs *= scale
+    shifted = scaled(scale).at[-unknowns:].add(jnp.where(is_variable, *_SHIFTS))
     factor = Factor(envelope, row, column, shifted[:, None])
 
     def balanced(vector: Array) -> Array:
-        return scale * times(scale * vector)
+        return scale * matvec(scale * vector)
 
-    reachable = jnp.where(largest(scale) > 0, target, 0)
-    total = _conjugate_residuals(balanced, lambda left: factor.solve(left[:, None])[:, 0], reachable)
-    return KKTSolution.of(total, target - balanced(total), target, scale)
+    reachable = jnp.where(largest(scale) > 0, rhs, 0)
+    solution = _conjugate_residuals(
+        balanced, lambda residual: factor.solve(residual[:, None])[:, 0], reachable
+    )
+    return KKTSolution.of(solution, rhs - balanced(solution), rhs, scale)
 
 
-def _entries(times: Operator, like: Array, compression: "Compression") -> Array:
-    """Those of `H` and then of `J`, from one product a colour and one a long row."""
+def _entries(matvec: Operator, like: Array, compression: "Compression") -> Array:
+    """The nonzeros of `H` and then of `J`, from one product for each colour and each dense row."""
     colours, long_rows, jacobian, hessian = compression
     size, count = len(colours), colours.max() + 1
     seeded = np.append(colours, np.full(len(like) - size, -1)).astype(np.int32)
     seeded[size + long_rows] = count + np.arange(len(long_rows))
     seeds = lax.optimization_barrier(seeded) == jnp.arange(count + len(long_rows))[:, None]
-    found = jax.vmap(times)(seeds.astype(like.dtype))
+    found = jax.vmap(matvec)(seeds.astype(like.dtype))
     found = jnp.concatenate([jnp.roll(found[:count], -size, 1).ravel(), found[count:, :size].ravel()])
     return take(found, np.append(hessian.place, jacobian.place))
 
 
-def _conjugate_residuals(times: Operator, precondition: Operator, target: Array) -> Array:
-    """The generalised method, whose residual is least over all its steps. JAX's GMRES would call LAPACK."""
-    enough = float(jnp.finfo(target.dtype).eps) ** 0.9 * jnp.linalg.norm(target)
+def _conjugate_residuals(matvec: Operator, precondition: Operator, rhs: Array) -> Array:
+    """The generalised conjugate residual method. It equals GMRES, which in JAX would call LAPACK."""
+    enough = float(jnp.finfo(rhs.dtype).eps) ** 0.9 * jnp.linalg.norm(rhs)
 
     def iterate(state: _Iteration) -> _Iteration:
-        total, left, earlier, count = state
-        step = precondition(left)
-        pair = jnp.stack([step, times(step)])
+        solution, residual, earlier, count = state
+        step = precondition(residual)
+        pair = jnp.stack([step, matvec(step)])
         pair = lax.fori_loop(0, count, lambda k, new: new - (earlier[k, 1] * new[1]).sum() * earlier[k], pair)
         pair /= jnp.linalg.norm(pair[1])
-        change = (pair[1] * left).sum() * pair
-        return total + change[0], left - change[1], earlier.at[count].set(pair), count + 1
+        change = (pair[1] * residual).sum() * pair
+        return solution + change[0], residual - change[1], earlier.at[count].set(pair), count + 1
 
     return lax.while_loop(
         lambda state: (jnp.linalg.norm(state[1]) > enough) & (state[3] < _MOST_STEPS),
         iterate,
-        (jnp.zeros_like(target), target, jnp.zeros((_MOST_STEPS, 2, len(target)), target.dtype), 0),
+        (jnp.zeros_like(rhs), rhs, jnp.zeros((_MOST_STEPS, 2, len(rhs)), rhs.dtype), 0),
     )[0]

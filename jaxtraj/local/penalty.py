@@ -47,7 +47,7 @@ class PenaltyRound(NamedTuple):
     violation: Array  # Where the round before ended, relative to the rows' sizes.
 
 
-class Candidate(NamedTuple):
+class RestoredPoint(NamedTuple):
     """A point that `restore` has moved onto its active constraints at the end of a round."""
 
     x: Array
@@ -62,7 +62,7 @@ class PenaltyState(NamedTuple):
     x: Array
     inner: PyTree  # The state of `method`.
     round: PenaltyRound
-    best: Candidate
+    best: RestoredPoint
     status: Array
     steps: Array
     round_steps: Array
@@ -124,7 +124,14 @@ class Penalty(LocalMethod[PenaltyState]):
         inner = self.method.init(_subproblem(problem, first), x)
         counts: dict[str, Array] = dict.fromkeys(self.method.counts(problem, inner, zero), zero)
         return PenaltyState(
-            x, inner, first, Candidate(x, multipliers, unknown, unknown), zero + RUNNING, zero, zero, counts
+            x,
+            inner,
+            first,
+            RestoredPoint(x, multipliers, unknown, unknown),
+            zero + RUNNING,
+            zero,
+            zero,
+            counts,
         )
 
     def step(self, problem: FlatProblem, state: PenaltyState) -> PenaltyState:
@@ -221,7 +228,7 @@ def _subproblem(problem: FlatProblem, round: PenaltyRound) -> FlatProblem:
 
 def _restored(
     problem: FlatProblem, x: Array, multipliers: Array, sizes: Array
-) -> tuple[Candidate, Array, Array]:
+) -> tuple[RestoredPoint, Array, Array]:
     """The restored point, whether it passes the optimality test, and the steps that it took."""
     x, multipliers, steps = restore(problem, x, multipliers, sizes)
     fun, rows = problem.values(x)
@@ -229,4 +236,4 @@ def _restored(
     violation = jnp.where(jnp.isfinite(fun), jnp.where(feasible, 0, problem.violation(x, rows)), jnp.nan)
     passes = (violation == 0) & (optimality.error(problem, x, multipliers) <= 1)
     status = confirmed_at_norms(problem, x, multipliers, jnp.where(passes, Status.converged, Status.stalled))
-    return Candidate(x, multipliers, fun, violation), status == Status.converged, steps
+    return RestoredPoint(x, multipliers, fun, violation), status == Status.converged, steps

@@ -11,7 +11,7 @@ from matplotlib import colors, ticker
 from matplotlib.axes import Axes
 
 from jaxtraj.backend.compiling import compiled
-from jaxtraj.base.trees import Array, PyTree
+from jaxtraj.base.trees import Array, PyTree, Scalar
 from jaxtraj.core.flat import FlatProblem
 from jaxtraj.core.problem import Problem
 from jaxtraj.core.solution import Solution
@@ -45,7 +45,7 @@ class View(NamedTuple):
         flat, layout = problem.flatten(), problem.shapes.x
         if solution is not None and solution.shapes.x != layout:
             raise ValueError("`solution` belongs to another problem: its `x` has another shape.")
-        through = np.asarray(_centre(flat)) if solution is None else layout.flatten(solution.x, flat.dtype)
+        through = np.asarray(_centre(flat) if solution is None else layout.flatten(solution.x, flat.dtype))
         points = [through[None]] + ([] if flat.x0 is None else [np.asarray(flat.x0)[None]])
         if solution is not None:
             points.append(_flat(solution, solution.minima.x)[: len(solution.minima)])
@@ -75,7 +75,7 @@ def _places(problem: Problem, flat: FlatProblem, variables: Sequence[int | str] 
     return places
 
 
-def _range(lower: float, upper: float, points: np.ndarray) -> tuple[float, float]:
+def _range(lower: Scalar, upper: Scalar, points: np.ndarray) -> tuple[float, float]:
     lower, upper = float(lower), float(upper)
     points = np.clip(np.nan_to_num(points.astype(float), posinf=0, neginf=0), lower, upper)
     margin = max(np.ptp(points), np.abs(points).max(), 1) / 2
@@ -89,7 +89,7 @@ def _range(lower: float, upper: float, points: np.ndarray) -> tuple[float, float
 def _flat(solution: Solution, points: PyTree, axes: int = 1) -> np.ndarray:
     """Points shaped like `x` after `axes` leading axes, as flat vectors."""
     leading = np.shape(solution.shapes.x.structure.flatten_up_to(points)[0])[:axes]
-    return solution.shapes.x.flatten(points, float, leading)
+    return np.asarray(solution.shapes.x.flatten(points, float, leading))
 
 
 @compiled

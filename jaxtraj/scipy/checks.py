@@ -29,6 +29,7 @@ class Probes:
     def around(self, x: np.ndarray, step: float) -> list[np.ndarray]:
         """Two points in unlike directions, at up to `step` times the size of each variable."""
         box = self._box
+        assert box.x0 is not None
         sizes = np.maximum(abs(x), abs(box.x0))
         lengths = np.where(
             box.is_integer, 0, np.minimum(np.where(sizes > 0, sizes, 1), box.upper - box.lower)

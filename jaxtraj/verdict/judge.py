@@ -100,7 +100,7 @@ def judge(problem: FlatProblem, x: Array, claim: Array, minimises: bool = True) 
     )
 
 
-def _is_well_stated(problem: FlatProblem) -> Array:
+def _is_well_stated(problem: FlatProblem) -> Array | np.bool_:
     """What `Problem` checks of the bounds and `x0`, but cannot if they are traced."""
     valid = ((problem.lower <= problem.upper) & (problem.lower < np.inf) & (problem.upper > -np.inf)).all()
     return valid if problem.x0 is None else valid & namespace(problem).isfinite(problem.x0).all()

@@ -1,4 +1,4 @@
-"""The fast local method, and the linear algebra of its step."""
+"""The fast local method. `state.py` has the notation, `step.py` the step, and `models.py` its matrices."""
 
 from jaxtraj.local.interior_flow.method import InteriorFlow
 

@@ -20,7 +20,7 @@ from jaxtraj.nonsmooth.stationarity import confirmed
 from jaxtraj.nonsmooth.surrogate import Gauge
 from jaxtraj.symbolic.kinks.sites import survey
 
-_FIRST_LEVEL = 0.25  # As a fraction of the first barrier.
+_FIRST_LEVEL = 0.25  # The first `Smoothing.level`, as a fraction of the first μ.
 _PATIENCE = 12  # Steps after which the smoothing narrows without waiting for the barrier.
 
 
@@ -37,8 +37,8 @@ class SmoothedState(NamedTuple):
     flow: Iterate
     smoothing: Smoothing
     waited: Array  # Steps at this level of smoothing.
-    trials: Array  # Values taken to shorten steps ...
-    samples: Array  # ... and gradients taken by the sampled test.
+    trials: Array  # Evaluations made in backtracking.
+    samples: Array  # Gradients taken by the sampled test, `stationarity.confirmed`.
 
     @property
     def x(self) -> Array:
@@ -57,9 +57,8 @@ class SmoothedFlow(WrappingMethod[SmoothedState]):
 
     def lanes(self, problem: FlatProblem) -> int:
         """As many as `local` takes, but fewer where the kinks are many."""
-        return min(
-            self.local.lanes(problem), max(1, 2**19 // (problem.size * problem.functions.program.work()))
-        )
+        work = problem.size * problem.functions.program.work()
+        return min(self.local.lanes(problem), max(1, 2**19 // work))
 
     def init_lanes(self, batch: Batch, x: Array) -> SmoothedState:
         """The first step measures the kinks, and sets their weights."""
@@ -69,15 +68,13 @@ class SmoothedFlow(WrappingMethod[SmoothedState]):
                 gauges = surrogate.gauges(problem, x)
                 return gauges, [site.offsets for site in surrogate.smoothed(problem, x, gauges, 1)[1]]
 
-            return jax.tree.map(
-                lambda leaf: jnp.full(leaf.shape, np.nan, leaf.dtype), jax.eval_shape(kinks, x)
-            )
+            shapes = jax.eval_shape(kinks, x)
+            return jax.tree.map(lambda leaf: jnp.full(leaf.shape, np.nan, leaf.dtype), shapes)
 
         gauges, weights = batch.map(blank, x)
         flow, count = self.local.init_lanes(batch, x), batch.xp.zeros(x.shape[-1], np.int32)
-        return SmoothedState(
-            flow, Smoothing(_FIRST_LEVEL * flow.barrier, gauges, weights), count, count, count
-        )
+        smoothing = Smoothing(_FIRST_LEVEL * flow.barrier, gauges, weights)
+        return SmoothedState(flow, smoothing, count, count, count)
 
     def step_lanes(self, batch: Batch, state: SmoothedState) -> SmoothedState:
         """A step of every lane, and the sampled test for any that stops where the weights prove nothing."""
@@ -91,9 +88,8 @@ class SmoothedFlow(WrappingMethod[SmoothedState]):
         due = stopped & (doubtful | found.has_switches)
         if batch.xp is np and not due.any():
             return state
-        status, samples = batch.map(
-            lambda _, *lane: confirmed(*lane), state.x, state.flow.multipliers, status, due
-        )
+        y = state.flow.multipliers
+        status, samples = batch.map(lambda _, *lane: confirmed(*lane), state.x, y, status, due)
         return state._replace(flow=state.flow._replace(status=status), samples=state.samples + samples)
 
     def _smoothed_step(self, batch: Batch, state: SmoothedState) -> tuple[SmoothedState, Array]:
@@ -109,21 +105,22 @@ class SmoothedFlow(WrappingMethod[SmoothedState]):
         flow = self.local.step_lanes(batch, state.flow, model_at)
         kinks, level = models[0].measures, state.smoothing.level
         tol = batch.limits().tolerances.optimality
-        follows = flow.barrier <= xp.where(kinks.closed, level, xp.maximum(level, 100 * tol))
-        narrows = kinks.centred & (follows | (state.waited >= _PATIENCE) & ~kinks.closed)
+        # The smoothing narrows once μ has caught up with it, or after a long wait.
+        caught_up = flow.barrier <= xp.where(kinks.closed, level, xp.maximum(level, 100 * tol))
+        narrows = kinks.centred & (caught_up | (state.waited >= _PATIENCE) & ~kinks.closed)
         # The smoothing may be why the flow gave up: no smoothed `|x|` is below its own width.
         gave_up = (flow.status == Status.infeasible) | (flow.status == Status.stalled)
-        again = gave_up & ~kinks.closed & (level > tol)
-        flow = choose(again, self.local.init_lanes(batch, flow.x), flow)
-        lower = xp.where(again, level / 1000, xp.where(narrows, level / 10, level))
-        lower = xp.maximum(lower, np.finfo(level.dtype).eps)
-        remeasure = (lower < level) | ~xp.isfinite(kinks.merit)
+        retry = gave_up & ~kinks.closed & (level > tol)
+        flow = choose(retry, self.local.init_lanes(batch, flow.x), flow)
+        new_level = xp.where(retry, level / 1000, xp.where(narrows, level / 10, level))
+        new_level = xp.maximum(new_level, np.finfo(level.dtype).eps)
+        remeasure = (new_level < level) | ~xp.isfinite(kinks.merit)
         gauges = [gauge._replace(scale=xp.where(remeasure, np.nan, gauge.scale)) for gauge in kinks.gauges]
         # With a concave kink at the point, the chain rule gives more than the generalized gradient.
         doubtful = xp.concatenate([mask.reshape(-1, len(level)) for mask in kinks.concave]).any(0)
         return state._replace(
             flow=flow,
-            smoothing=Smoothing(lower, gauges, models[0].stepped_weights()),
+            smoothing=Smoothing(new_level, gauges, models[0].stepped_weights()),
             waited=xp.where(remeasure, 0, state.waited + 1),
             trials=state.trials + models[0].trials,
         ), doubtful

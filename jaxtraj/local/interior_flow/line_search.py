@@ -1,7 +1,7 @@
 """The step of `InteriorFlow` on a sparse problem: almost no dual regularization, and a line search.
 
 Along a chain of thousands of rows, the violations that δ allows add up to a path that obeys no dynamics, and
-it takes hundreds of steps to come back. But with a tiny δ the augmented Lagrangian would refuse nearly every
+it takes hundreds of steps to come back. But with a tiny δ the augmented Lagrangian would reject nearly every
 step. So a trial point is judged by a funnel instead: a limit on the violation, which narrows as steps reduce
 it. The direction, the test and the statuses are those of `step`. Lanes are on the last axis.
 """
@@ -30,7 +30,7 @@ class _TrialPoint(NamedTuple):
     residual: Array  # Each row plus its slack.
     violation: Array
     fall: Array  # How far the value falls, beyond what the violation can explain.
-    descends: Array  # Whether the step aims at the objective, and not at the violation.
+    descends: Array  # Whether the step was judged by the objective, and passed. The funnel then stays.
     accepted: Array
 
 
@@ -46,10 +46,10 @@ def advance(data: ProblemData, state: Iterate, model: QuadraticModel, values: Va
     xp, old = data.xp, state
     state, measures = measure(data, state, model)
     state, subproblem = _next_subproblem(data, state, measures)
-    wanted = measures.finite & (state.status == RUNNING)  # A lane that has stopped must not prolong a loop.
-    state, direction = _convex_direction(data, state, measures, model, subproblem, wanted)
+    active = measures.finite & (state.status == RUNNING)  # A lane that has stopped must not prolong a loop.
+    state, direction = _inertia_corrected(data, state, measures, model, subproblem, active)
     search = _LineSearch(data, state, measures, model, subproblem, values)
-    trial = search.along(direction, wanted & direction.solved)
+    trial = search.along(direction, active & direction.solved)
     model.note_direction(direction.x)
     state, goes_on = continues_past_test(data, state, measures, model, trial.x - state.x, trial.fall)
     tested = measures._replace(
@@ -75,13 +75,7 @@ def advance(data: ProblemData, state: Iterate, model: QuadraticModel, values: Va
 
 def _next_subproblem(data: ProblemData, state: Iterate, measures: Measures) -> tuple[Iterate, Subproblem]:
     """Lower μ once its subproblem is about solved, and the last step was a long one."""
-    xp, mu, size, dtype, is_first = (
-        data.xp,
-        state.barrier,
-        state.objective_size,
-        state.x.dtype,
-        state.restarts >= 0,
-    )
+    xp, mu, size, dtype = data.xp, state.barrier, state.objective_size, state.x.dtype
     # The dual error is scaled by the largest multiplier. Among thousands one is always huge, so use the mean.
     typical = (abs(state.multipliers) * state.row_sizes).sum(0) / (size * max(len(state.row_sizes), 1))
     by_largest, by_typical = (
@@ -89,25 +83,25 @@ def _next_subproblem(data: ProblemData, state: Iterate, measures: Measures) -> t
     )
     error = xp.maximum(measures.error, measures.dual_error * by_largest / by_typical)
     solved = error < xp.maximum(tuning.SOLVED_WITHIN * mu, optimality.rounding(dtype))
-    solved &= ~is_first & (state.control.max_step_size >= tuning.LONG_STEP)
-    lower = mu * xp.minimum(tuning.SEARCH_BARRIER_FALL, xp.sqrt(mu))
-    mu = xp.where(solved, xp.clip(tuning.LAST_BARRIER * measures.gap_tolerance / size, lower, mu), mu)
-    is_cold = is_first & (state.control.convexification > 0)  # A warm start has none.
+    solved &= ~state.is_first & (state.control.max_step_size >= tuning.LONG_STEP)
+    lowered = mu * xp.minimum(tuning.SEARCH_BARRIER_FALL, xp.sqrt(mu))
+    mu = xp.where(solved, xp.clip(tuning.LAST_BARRIER * measures.gap_tolerance / size, lowered, mu), mu)
+    is_cold = state.is_first & (state.control.convexification > 0)  # A warm start begins with θ = 0.
     mu = xp.where(is_cold & (len(state.slack) > 0), tuning.SEARCH_FIRST_BARRIER * mu, mu)
     dual_reg = tuning.SEARCH_DUAL_REG / state.control.dual_reg_factor * state.row_sizes**2 / size
     margin = xp.clip(mu, 10 * np.finfo(dtype).eps, tuning.SEARCH_BOUNDARY_MARGIN)
     return state._replace(barrier=mu), Subproblem(mu * size, dual_reg, xp.zeros_like(dual_reg), margin)
 
 
-def _convex_direction(
+def _inertia_corrected(
     data: ProblemData,
     state: Iterate,
     measures: Measures,
     model: QuadraticModel,
     subproblem: Subproblem,
-    wanted: Array,
+    active: Array,
 ) -> tuple[Iterate, Direction]:
-    """Inertia correction: raise the regularization until the model is convex along the rows."""
+    """The direction, with the regularization raised until the model is convex on the null space of A."""
     xp, has_few_rows = data.xp, len(state.slack) < tuning.FEW_ROWS * len(state.x)
 
     def attempt(last: tuple[StepControl, Direction, Array]) -> tuple[StepControl, Direction, Array]:
@@ -130,7 +124,7 @@ def _convex_direction(
     one = xp.ones_like(state.barrier)
     x, rows, bounds = map(xp.zeros_like, (state.x, state.slack, state.bound_multipliers))
     control = state.control._replace(convexification=0 * one, max_step_size=one, overshoot=one)
-    start = (control, Direction(x, rows, rows, bounds, one, one, one < 0), wanted)
+    start = (control, Direction(x, rows, rows, bounds, one, one, one < 0), active)
     control, direction, _ = while_loop(lambda last: last[2].any(), attempt, start)
     return state._replace(control=control), direction
 
@@ -138,16 +132,13 @@ def _convex_direction(
 def _adapted(control: StepControl, step_size: Array, allowed: Array) -> StepControl:
     """Raise ρ after a step that the line search cut short, and δ after one that the bounds did."""
     xp, cut, jammed = namespace(step_size), step_size < tuning.CUT_SHORT * allowed, allowed < tuning.JAMMED
-    primal_reg = control.primal_reg * xp.where(
-        cut, tuning.PRIMAL_REG_IF_CUT, 1 / tuning.SEARCH_PRIMAL_REG_FALL
-    )
-    dual_reg_factor = control.dual_reg_factor * xp.where(
-        jammed, 1 / tuning.DUAL_REG_IF_JAMMED, tuning.DUAL_REG_FALL_IF_FREE
-    )
+    primal_change = xp.where(cut, tuning.PRIMAL_REG_IF_CUT, 1 / tuning.SEARCH_PRIMAL_REG_FALL)
+    dual_change = xp.where(jammed, 1 / tuning.DUAL_REG_IF_JAMMED, tuning.DUAL_REG_FALL_IF_FREE)
+    primal_reg, dual_reg_factor = control.primal_reg * primal_change, control.dual_reg_factor * dual_change
     return control._replace(
         primal_reg=xp.maximum(primal_reg, tuning.SEARCH_LEAST_PRIMAL_REG),
         dual_reg_factor=xp.clip(dual_reg_factor, tuning.SEARCH_DUAL_REG / tuning.MOST_DUAL_REG, 1),
-        max_step_size=step_size,
+        max_step_size=step_size,  # Here it limits nothing, and only records the step.
     )
 
 
@@ -167,19 +158,16 @@ class _LineSearch:
         self._xp = xp = data.xp
         self._residual = model.rows + state.slack
         self._violation = self._violation_of(self._residual)
-        self._noise = optimality.rounding(state.x.dtype) * self._violation_of(
-            measures.row_terms + state.slack
-        )
-        first = tuning.FIRST_FUNNEL * xp.maximum(
-            self._violation, tuning.LEAST_FIRST_FUNNEL * len(self._residual)
-        )
+        terms, least = measures.row_terms + state.slack, tuning.LEAST_FIRST_FUNNEL * len(self._residual)
+        self._noise = optimality.rounding(state.x.dtype) * self._violation_of(terms)
+        first = tuning.FIRST_FUNNEL * xp.maximum(self._violation, least)
         # The rows' sizes drift, which must not leave the point outside.
         self.funnel = xp.maximum(xp.where(xp.isinf(state.funnel), first, state.funnel), self._violation)
 
     def _violation_of(self, residual: Array) -> Array:
         return (abs(residual) / self._parts[1].row_sizes).sum(0)
 
-    def along(self, direction: Direction, wanted: Array) -> _TrialPoint:
+    def along(self, direction: Direction, active: Array) -> _TrialPoint:
         """Try the longest step, then second-order corrections of it, and then backtrack."""
         xp, (data, state, measures, model, subproblem) = self._xp, self._parts
         step_size, slope = self._max_step_size(direction), self._slope(direction)
@@ -193,19 +181,16 @@ class _LineSearch:
             return choose(trial.accepted, trial, new), missed, count + 1
 
         def may_correct(last: tuple[_TrialPoint, Array, int]) -> Array | np.bool_:
-            due = wanted & ~last[0].accepted & xp.isfinite(last[0].violation)
+            due = active & ~last[0].accepted & xp.isfinite(last[0].violation)
             return due.any() & (last[2] < tuning.MOST_CORRECTIONS)
 
         def halve(last: tuple[_TrialPoint, Array, int]) -> tuple[_TrialPoint, Array, int]:
             trial, step_size, count = last[0], last[1] / 2, last[2] + 1
-            return (
-                choose(trial.accepted, trial, self._trial(direction, step_size, slope * step_size)),
-                step_size,
-                count,
-            )
+            new = self._trial(direction, step_size, slope * step_size)
+            return choose(trial.accepted, trial, new), step_size, count
 
         def may_halve(last: tuple[_TrialPoint, Array, int]) -> Array | np.bool_:
-            return (wanted & ~last[0].accepted).any() & (last[2] < tuning.MOST_HALVINGS)
+            return (active & ~last[0].accepted).any() & (last[2] < tuning.MOST_HALVINGS)
 
         trial = self._trial(direction, step_size, slope * step_size)
         if len(self._residual):
@@ -213,9 +198,10 @@ class _LineSearch:
         return while_loop(may_halve, halve, (trial, step_size, 0))[0]
 
     def _max_step_size(self, direction: Direction) -> Array:
+        """The fraction-to-the-boundary rule in full, without `tuning.SLACK_CAUTION`."""
         xp, (data, state, *_, subproblem) = self._xp, self._parts
-        room, fall = 1 - subproblem.margin, xp.where(data.is_inequality, -direction.slack / state.slack, 0)
-        return xp.minimum(direction.step_size, room / xp.maximum(most(fall), room))
+        tau, fall = 1 - subproblem.margin, xp.where(data.is_inequality, -direction.slack / state.slack, 0)
+        return xp.minimum(direction.step_size, tau / xp.maximum(most(fall), tau))
 
     def _slope(self, direction: Direction) -> Array:
         """The directional derivative of the objective with its barrier."""
@@ -232,24 +218,22 @@ class _LineSearch:
         slack = xp.where(data.is_inequality, xp.maximum(state.slack + step_size * direction.slack, -rows), 0)
         logarithms = xp.log(data.distances(x) / measures.distance).sum((0, 1))
         logarithms += xp.log(xp.where(data.is_inequality, slack / state.slack, 1)).sum(0)
-        rise, violation = fun - model.fun - subproblem.barrier * logarithms, self._violation_of(rows + slack)
+        rise, residual = fun - model.fun - subproblem.barrier * logarithms, rows + slack
 
-        size, before = state.objective_size, self._violation
+        size, before, violation = state.objective_size, self._violation, self._violation_of(residual)
         rounding = float(np.finfo(x.dtype).eps) ** 0.7 * (abs(model.fun) + size)
-        # The most that meeting the rows may cost the objective.
-        worth = (abs(state.multipliers) * abs(self._residual)).sum(0)
-        descends = (-predicted > tuning.DESCENDS * step_size * worth) & (
-            before <= tuning.NARROW * self.funnel
-        )
-        gains = xp.where(
+        cost = (abs(state.multipliers) * abs(self._residual)).sum(0)  # Of meeting the rows, at most.
+        small_violation = tuning.SWITCH_VIOLATION * self.funnel
+        descends = (-predicted > tuning.SWITCH_FALL * step_size * cost) & (before <= small_violation)
+        improves = xp.where(
             descends,
             rise <= tuning.ARMIJO * predicted + rounding,
             (violation <= (1 - tuning.ARMIJO * step_size) * before + self._noise) | (rise < -rounding),
         )
         # Along curved rows a good step can raise both, and still lower the Lagrangian.
-        of_rows = ((state.multipliers + direction.multipliers) * (rows + slack - self._residual)).sum(0)
-        descends &= gains
-        gains |= (rise + of_rows <= rounding) & (violation <= tuning.NARROW * self.funnel)
-        accepted = direction.solved & xp.isfinite(rise) & gains & (violation <= self.funnel + self._noise)
-        fall = model.fun - fun - 2 * (worth + (abs(state.multipliers) * abs(rows + slack)).sum(0))
-        return _TrialPoint(direction, step_size, x, slack, rows + slack, violation, fall, descends, accepted)
+        of_rows = ((state.multipliers + direction.multipliers) * (residual - self._residual)).sum(0)
+        descends &= improves
+        improves |= (rise + of_rows <= rounding) & (violation <= small_violation)
+        accepted = direction.solved & xp.isfinite(rise) & improves & (violation <= self.funnel + self._noise)
+        fall = model.fun - fun - 2 * (cost + (abs(state.multipliers) * abs(residual)).sum(0))
+        return _TrialPoint(direction, step_size, x, slack, residual, violation, fall, descends, accepted)

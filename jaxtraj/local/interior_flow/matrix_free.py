@@ -12,7 +12,7 @@ from jax.tree_util import Partial
 
 from jaxtraj.base.trees import Array
 from jaxtraj.core.batch import Batch
-from jaxtraj.core.evaluation import known_again
+from jaxtraj.core.evaluation import interned
 from jaxtraj.core.flat import FlatProblem
 from jaxtraj.core.method import LocalMethod
 from jaxtraj.core.slopes import with_finite_slopes
@@ -21,14 +21,14 @@ from jaxtraj.linalg.operators import Operator, row_sizes
 from jaxtraj.local.interior_flow.models import QuadraticModel
 from jaxtraj.verdict import optimality
 
-_FEW_ROWS = 32  # So many are in the preconditioner exactly.
+_FEW_ROWS = 32  # Up to so many rows enter the preconditioner exactly, and more only by their diagonal.
 _MOST_ATTEMPTS = 5
 
 
 class MatrixFreeModel(QuadraticModel):
     """Products with vectors only, in memory linear in the problem's size.
 
-    The sizes of rows are estimated by probing.
+    The products with `|A|` and `|W|` are estimates, from `operators.row_sizes`.
     """
 
     def __init__(self, batch: Batch, x: Array, y: Array, free: Array) -> None:
@@ -37,7 +37,7 @@ class MatrixFreeModel(QuadraticModel):
         self.gradient = self._map(_LaneProducts.gradient)
 
     def _map(self, function: Callable[..., Array], *vectors: Array) -> Array:
-        return self._batch.map(Partial(_in_one_lane, known_again(function)), *self._point, *vectors)
+        return self._batch.map(Partial(_in_one_lane, interned(function)), *self._point, *vectors)
 
     def jvp(self, step: Array) -> Array:
         return self._map(lambda products, step: products.jvp()(step), step)
@@ -54,8 +54,8 @@ class MatrixFreeModel(QuadraticModel):
     def abs_hvp(self, lengths: Array) -> Array:
         return self._map(lambda products, lengths: row_sizes(products.hvp(), lengths), lengths)
 
-    def solve(self, weights: Array, diagonal: Array, target: Array) -> Array:
-        return self._map(_LaneProducts.solve, weights, diagonal, target)
+    def solve(self, weights: Array, diagonal: Array, rhs: Array) -> Array:
+        return self._map(_LaneProducts.solve, weights, diagonal, rhs)
 
 
 def _in_one_lane(function: Callable[..., Array], _: LocalMethod, problem: FlatProblem, *lane: Array) -> Array:
@@ -85,37 +85,36 @@ class _LaneProducts(NamedTuple):
         linear = jax.linearize(lambda x: jax.grad(self.problem.lagrangian)(x, self.y), self.x)[1]
         return lambda step: jnp.where(self.free, linear(step * self.free), 0)
 
-    def solve(self, weights: Array, diagonal: Array, target: Array) -> Array:
+    def solve(self, weights: Array, diagonal: Array, rhs: Array) -> Array:
         """Solve, and again with more regularization on each variable that is concave or crosses its bound.
 
         Among so many variables a few always are or do, and would cut short the step of all the others.
         """
         problem, jvp, vjp, hvp = self.problem, self.jvp(), self.vjp(), self.hvp()
-        length = problem.lengths(self.x)
+        length, rounding = problem.lengths(self.x), optimality.rounding(rhs.dtype)
         divisor = jnp.where(self.free, length, 1)
-        stiffness = row_sizes(hvp, length) / divisor
+        curvature = row_sizes(hvp, length) / divisor
         # Gershgorin's bound: how far each diagonal entry of W falls short of the rest of its row.
-        shortfall = row_sizes(lambda v: hvp(v) - stiffness * v, length) / divisor - stiffness
+        shortfall = row_sizes(lambda v: hvp(v) - curvature * v, length) / divisor - curvature
         if 0 < len(weights) <= _FEW_ROWS:
             rows = jax.vmap(vjp)(jnp.diag(jnp.sqrt(weights)))
         else:
-            rows, stiffness = None, stiffness + row_sizes(vjp, jnp.sqrt(weights)) ** 2
+            rows, curvature = None, curvature + row_sizes(vjp, jnp.sqrt(weights)) ** 2
 
         def attempt(state: tuple[Array, Array, Array, int]) -> tuple[Array, Array, Array, int]:
             diagonal = state[1]
             step = conjugate_gradients.solve(
                 lambda step: hvp(step) + vjp(weights * jvp(step)) + diagonal * step,
-                conjugate_gradients.preconditioner(
-                    diagonal + stiffness, rows, optimality.rounding(target.dtype)
-                ),
-                target,
+                conjugate_gradients.preconditioner(diagonal + curvature, rows, rounding),
+                rhs,
             )
             room = jnp.where(step < 0, self.x - problem.lower, problem.upper - self.x)
-            reach = jnp.where(room > 0, jnp.abs(step) / room, 0)
-            more = jnp.where(reach > 1, (reach / 0.8 - 1) * (diagonal + stiffness), 0)
+            overshoot = jnp.where(room > 0, jnp.abs(step) / room, 0)
+            extra = jnp.where(overshoot > 1, (overshoot / 0.8 - 1) * (diagonal + curvature), 0)
             concave = jnp.isnan(step[0])
-            more = jnp.where(concave, jnp.maximum(1.1 * shortfall - diagonal, 0), more)
-            return step, diagonal + more, jnp.where(concave, jnp.inf, reach.max()), state[3] + 1
+            extra = jnp.where(concave, jnp.maximum(1.1 * shortfall - diagonal, 0), extra)
+            return step, diagonal + extra, jnp.where(concave, jnp.inf, overshoot.max()), state[3] + 1
 
-        start = (target, diagonal, jnp.full((), jnp.inf, target.dtype), 0)
+        # The state is the step, the next diagonal, the step's largest overshoot, and a count.
+        start = (rhs, diagonal, jnp.full((), jnp.inf, rhs.dtype), 0)
         return lax.while_loop(lambda state: (state[2] > 1.3) & (state[3] < _MOST_ATTEMPTS), attempt, start)[0]

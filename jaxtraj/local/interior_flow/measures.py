@@ -20,7 +20,7 @@ DEGENERATE_GAP = 100
 class Measures(NamedTuple):
     """What is measured at a point. Lanes are on the last axis, and the errors have no units."""
 
-    length: Array  # The natural length of each variable, which the stopping test uses.
+    length: Array  # Each variable's size, at least its unit and at most its box. The stopping test uses it.
     scale: Array  # A longer distance for each variable, which scales the step.
     concavity: Array  # What W's diagonal lacks to be dominant, and so make W positive semidefinite.
     distance: Array  # To each bound.
@@ -33,7 +33,7 @@ class Measures(NamedTuple):
     largest_multiplier: Array  # Of the scaled rows.
     dual_error: Array
     infeasibility: Array
-    error: Array  # The largest of the last two, and the error of complementarity.
+    error: Array  # The KKT error: the largest of those two, complementarity's and the smoothing's.
     finite: Array  # Whether the values and the derivatives are.
     degenerate: Array  # Whether the lane behaves as it does where no multipliers exist.
     optimal: Array  # Whether it passes the test of `verdict.optimality`.
@@ -53,37 +53,34 @@ def measure(data: ProblemData, state: Iterate, model: QuadraticModel) -> tuple[I
     row_norms = model.abs_jvp(scale)
     state = _with_sizes(data, state, model, scale, curvature, row_norms)
 
-    is_first, size, row_size = state.restarts >= 0, state.objective_size, state.row_sizes
+    is_first, size, row_size = state.is_first, state.objective_size, state.row_sizes
     barrier = state.barrier * size
     slack = xp.where(is_first & inequality, xp.maximum(-rows, state.barrier * row_size), state.slack)
     y, z = state.multipliers, state.bound_multipliers  # At a start these are 0, unless it is warm.
     y = xp.where(is_first & inequality, xp.maximum(tuning.FIRST_MULTIPLIER * barrier / slack, y), y)
     z = xp.where(is_first & bounded, xp.maximum(barrier / distance, z), z)
 
-    # The stopping test. Each of these margins is at most zero at a solution.
+    # The stopping test. `worst_excess` is the most by which any part of it exceeds its tolerance.
     slope, terms = model.gradient + model.vjp(y), model.abs_jvp(abs(x))
     residual = abs(slope - z[0] + z[1])
-    of_rows = optimality.Slopes(model.gradient, model.abs_vjp(y), curvature)
-    slopes = of_rows._replace(terms=of_rows.terms + z[0] + z[1])
+    without_bounds = optimality.Slopes(model.gradient, model.abs_vjp(y), curvature)
+    slopes = without_bounds._replace(terms=without_bounds.terms + z[0] + z[1])
     variation, tol = optimality.variation(length, slopes), data.tolerances.optimality
-    least_variation = xp.fmin(state.variation, xp.where(variation > 0, variation, np.inf))
-    gap, noise = (
-        optimality.gap_tolerance(model.fun, variation, tol, least_variation),
-        optimality.rounding(x.dtype),
-    )
+    least_variation = xp.fmin(state.least_variation, xp.where(variation > 0, variation, np.inf))
+    gap = optimality.gap_tolerance(model.fun, variation, tol, least_variation)
+    noise = optimality.rounding(x.dtype)
     allowed = optimality.residual_tolerance(x, length, slopes, variation, tol, model.fun)
-    bound_gap = _either_side(z * (distance - noise * abs(x))) - gap
+    bound_gap = _larger_side(z * (distance - noise * abs(x))) - gap
     excess = xp.where(inequality, rows, abs(rows))
-    degenerate = (state.idle_steps > tuning.DEGENERATE_IDLE) | (
-        state.control.dual_reg_factor < tuning.DEGENERATE_DUAL_REG
-    )
+    degenerate = state.idle_steps > tuning.DEGENERATE_IDLE
+    degenerate |= state.control.dual_reg_factor < tuning.DEGENERATE_DUAL_REG
     row_gap = gap * xp.where(degenerate & (excess > 0), DEGENERATE_GAP, 1)
     # Each component of the gradient is also judged by itself, leaving out multipliers that are negligible.
     negligible = model.abs_vjp(xp.where(abs(y) * row_size <= xp.sqrt(tol) * variation, y, 0))
-    unbalanced = abs(slope) - negligible - optimality.own_tolerance(of_rows, tol)
+    unbalanced = abs(slope) - negligible - optimality.own_tolerance(without_bounds, tol)
     room_downhill = xp.where(slope > 0, x - data.lower, data.upper - x) - noise * abs(x)
     unbalanced = xp.where(unbalanced > 0, unbalanced * room_downhill - 2 * gap, 0)
-    worst_margin = xp.maximum(
+    worst_excess = xp.maximum(
         most(xp.maximum(xp.maximum(residual * length - allowed, bound_gap), unbalanced)),
         most(abs(y) * (abs(rows) - noise * terms) - row_gap),
     )
@@ -94,17 +91,17 @@ def measure(data: ProblemData, state: Iterate, model: QuadraticModel) -> tuple[I
     norm = size * xp.maximum(1, tuning.LARGE_MULTIPLIER * largest_multiplier)
     gradient_rounding = noise * (slopes.terms + curvature)
     dual_error = most((residual - gradient_rounding) * scale) / norm
-    off_centre = xp.maximum(
-        most(_either_side(xp.where(bounded, abs(z * distance - barrier), 0))),
+    complementarity = xp.maximum(
+        most(_larger_side(xp.where(bounded, abs(z * distance - barrier), 0))),
         most(xp.where(inequality, abs(y * slack - barrier), 0)),
     )
     infeasibility = most(abs(rows + slack) / row_size)
-    error = xp.maximum(xp.maximum(dual_error, tuning.OFF_CENTRE * off_centre / norm), infeasibility)
+    complementarity_error = tuning.COMPLEMENTARITY_WEIGHT * complementarity / norm
+    error = xp.maximum(xp.maximum(dual_error, complementarity_error), infeasibility)
     # By Gershgorin's theorem, adding this to the Hessian's diagonal makes it positive semidefinite.
     concavity = curvature / xp.where(data.free, length, 1) - 2 * xp.maximum(model.hessian_diagonal, 0)
-    return state._replace(
-        slack=slack, multipliers=y, bound_multipliers=z, variation=least_variation
-    ), Measures(
+    state = state._replace(slack=slack, multipliers=y, bound_multipliers=z, least_variation=least_variation)
+    return state, Measures(
         length=length,
         scale=scale,
         concavity=xp.maximum(concavity, 0),
@@ -121,20 +118,20 @@ def measure(data: ProblemData, state: Iterate, model: QuadraticModel) -> tuple[I
         error=xp.maximum(error, model.smoothing_error),
         finite=xp.isfinite(model.fun + total(rows) + total(residual + curvature)),
         degenerate=degenerate,
-        optimal=(worst_margin <= 0) & (model.smoothing_error == 0),
+        optimal=(worst_excess <= 0) & (model.smoothing_error == 0),
         feasible=feasible,
     )
 
 
 def _units(data: ProblemData, x: Array, model: QuadraticModel) -> Array:
     """The problem's units, but less for a variable that has settled where the value is very sensitive."""
-    xp, stiffness = data.xp, model.own_curvature()
-    settled = abs(model.gradient) < tuning.SETTLED * stiffness * abs(x)
-    own = tuning.STIFFEST * xp.sqrt(abs(model.fun) / xp.where(settled, stiffness, 1))
+    xp, curvature = data.xp, model.own_curvature()
+    settled = abs(model.gradient) < tuning.SETTLED * curvature * abs(x)
+    own = tuning.STIFFEST * xp.sqrt(abs(model.fun) / xp.where(settled, curvature, 1))
     return xp.where(settled, xp.minimum(own, data.units), data.units)
 
 
-def _either_side(values: Array) -> Array:
+def _larger_side(values: Array) -> Array:
     return namespace(values).maximum(values[0], values[1])
 
 
@@ -146,7 +143,7 @@ def _with_sizes(
     The merit function then stays the same for many steps. A size grows only by slopes that hold over some
     distance, since that of `√x` grows without limit at its bound.
     """
-    xp, x, is_first, steepness = data.xp, state.x, state.restarts >= 0, abs(model.gradient)
+    xp, x, is_first, steepness = data.xp, state.x, state.is_first, abs(model.gradient)
     valid_over = xp.minimum(scale, tuning.BOUND_REACH * xp.minimum(x - data.lower, data.upper - x))
     measured = most((steepness + tuning.CURVATURE_WEIGHT * curvature) * scale)
     sustained = most(steepness * valid_over)
@@ -166,8 +163,7 @@ def _with_sizes(
     )
     row_sizes = xp.where(is_first, xp.where(measured > 0, measured, 1), row_sizes)
     # Down a slope that steepens, like that of -1/x, the barrier would grow with it and throw the lane back.
-    thrown_back = (state.idle_steps > tuning.THROWN_BACK_IDLE) & (
-        size > tuning.SIZE_RISE * state.objective_size
-    )
+    thrown_back = state.idle_steps > tuning.THROWN_BACK_IDLE
+    thrown_back &= size > tuning.SIZE_RISE * state.objective_size
     barrier = xp.where(thrown_back, state.barrier / tuning.SIZE_RISE, state.barrier)
     return state._replace(objective_size=size, row_sizes=row_sizes, barrier=barrier)

@@ -25,7 +25,7 @@ from jaxtraj.local.interior_flow.state import Iterate, ProblemData, first_iterat
 
 ModelAt = Callable[[Array, Array, Array], tuple[QuadraticModel, Values]]
 
-_LARGEST_FOR = {"lanewise": 64, "lapack": 1000, "cg": np.inf}
+_LARGEST_FOR = {"lanewise": 64, "lapack": 1000, "cg": np.inf}  # Variables. "auto" takes the first that fits.
 _LARGEST_LANE_BYTES = 2**32
 _MOST_STAGES = 64  # A deeper tape, as of a long recurrence, compiles more slowly than autodiff does.
 
@@ -33,13 +33,13 @@ _MOST_STAGES = 64  # A deeper tape, as of a long recurrence, compiles more slowl
 class InteriorFlow(LanewiseMethod[Iterate]):
     """Linearly implicit steps of a saddle-point flow with a barrier, which grow into Newton's steps.
 
-    It has no line search, so every lane does the same work at each step. It takes smooth problems with any
-    constraints, and never evaluates a function outside the bounds.
+    Except on sparse problems it has no line search, so every lane does the same work at each step. It takes
+    any constraints, and never evaluates a function outside the bounds.
 
     Attributes:
         linear_solver: "lanewise" (elimination across the lanes), "lapack" (a Cholesky factorisation a lane),
-            "sparse" (a sparse LDLᵀ), "cg" (conjugate gradients on Hessian-vector
-            products), or "auto" to choose by the problem's size and sparsity.
+            "sparse" (a sparse LDLᵀ), "cg" (conjugate gradients on Hessian-vector products), or "auto"
+            to choose by the problem's size and sparsity.
         barrier: The first barrier μ, up to 1. It also sets how far a start is moved inside the bounds. Lower
             it to stay near a start that is already good.
     """
@@ -92,9 +92,7 @@ class InteriorFlow(LanewiseMethod[Iterate]):
         if sparse.is_sparse(problem.functions):
             return "sparse"
         fits = _dense_bytes(problem) <= 2**29 or (problem.size <= 1000 and _tape(problem))
-        return (
-            next(name for name, largest in _LARGEST_FOR.items() if problem.size <= largest) if fits else "cg"
-        )
+        return next(name for name, most in _LARGEST_FOR.items() if problem.size <= most) if fits else "cg"
 
     @property
     def runs_on_host(self) -> bool:
@@ -103,12 +101,12 @@ class InteriorFlow(LanewiseMethod[Iterate]):
 
     def init_lanes(self, batch: Batch, x: Array) -> Iterate:
         """Move each start a little way inside the bounds."""
-        state = self._cold(batch, x)
+        state = self._cold_start(batch, x)
         if batch.problem.warm is None:
             return state
         return warm_started(ProblemData.of(batch), state, batch.shared(lambda problem: problem.warm))
 
-    def _cold(self, batch: Batch, x: Array) -> Iterate:
+    def _cold_start(self, batch: Batch, x: Array) -> Iterate:
         state = first_iterate(ProblemData.of(batch), x, self.barrier)
         return line_search.first_iterate(state) if self._solver(batch.problem) == "sparse" else state
 
@@ -122,13 +120,13 @@ class InteriorFlow(LanewiseMethod[Iterate]):
         if state.funnel is not None:
             state = line_search.advance(data, state, model, values)
         else:
-            state = step.advance(data, state, model, values, self._solver(batch.problem) != "cg")
+            state = step.advance(data, state, model, values, exact=self._solver(batch.problem) != "cg")
         if state.is_warm is None:
             return state
-        # After a large change the small barrier jams a warm lane. It then starts again, cold.
+        # If the problem has changed much, the small μ jams a warm lane at its bounds. It retries cold.
         failed = (state.status != RUNNING) | (state.idle_steps > tuning.WARM_PATIENCE)
-        again = state.is_warm & failed & (state.status != Status.converged)
-        return choose(again, self._cold(batch, x)._replace(is_warm=batch.xp.zeros_like(again)), state)
+        retry = state.is_warm & failed & (state.status != Status.converged)
+        return choose(retry, self._cold_start(batch, x)._replace(is_warm=batch.xp.zeros_like(retry)), state)
 
     def model(
         self, batch: Batch, x: Array, y: Array, free: Array, taped: bool = True
@@ -160,7 +158,7 @@ class InteriorFlow(LanewiseMethod[Iterate]):
         return state.x, state.multipliers
 
     def series(self, problem: FlatProblem, state: Iterate) -> dict[str, Array]:
-        """The multipliers, the barrier μ, the scaled KKT error, and as "damping" ρ."""
+        """The multipliers, the barrier μ, the scaled KKT error, and ρ under the name "damping"."""
         series = {name: getattr(state, name) for name in ("multipliers", "barrier", "error")}
         return series | {"damping": state.control.primal_reg}
 

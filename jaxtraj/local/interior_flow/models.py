@@ -23,7 +23,7 @@ from jaxtraj.linalg.cholesky import Solver, solve_lanewise
 
 Values = Callable[[Array], tuple[Array, Array]]
 
-_LARGEST_LANEWISE_CORE = 48
+_LARGEST_LANEWISE_CORE = 48  # Variables that pre-elimination leaves to the dense solver.
 
 
 class QuadraticModel(abc.ABC):
@@ -36,7 +36,7 @@ class QuadraticModel(abc.ABC):
     rows: Array
     gradient: Array
     hessian_diagonal: float | Array = 0.0
-    """Where it is known."""
+    """That of `W`, or 0 for a model that has no matrix."""
     smoothing_error: float | Array = 0.0
     """How far smoothing has taken the model from the user's problem. It has no units."""
 
@@ -72,17 +72,17 @@ class QuadraticModel(abc.ABC):
         """`|W| lengths`."""
 
     @abc.abstractmethod
-    def solve(self, weights: Array, diagonal: Array, target: Array) -> Array:
+    def solve(self, weights: Array, diagonal: Array, rhs: Array) -> Array:
         """Solve with `W + Aᵀ diag(weights) A + diag(diagonal)`. NaN where that is not positive definite."""
 
-    def newton(self, weights: Array, diagonal: Array, right_side: Array, rows: Array) -> tuple[Array, Array]:
-        """`dx` and `dy` with `(W + diag(diagonal)) dx + Aᵀ dy = force` and `dy = weights (A dx + rows)`."""
-        dx = self.solve(weights, diagonal, right_side - self.vjp(weights * rows))
+    def newton(self, weights: Array, diagonal: Array, rhs: Array, rows: Array) -> tuple[Array, Array]:
+        """`dx` and `dy` with `(W + diag(diagonal)) dx + Aᵀ dy = rhs` and `dy = weights (A dx + rows)`."""
+        dx = self.solve(weights, diagonal, rhs - self.vjp(weights * rows))
         return dx, weights * (self.jvp(dx) + rows)
 
 
 class TapeModel(QuadraticModel):
-    """Only the entries that the tape has."""
+    """For a function that is read as scalar expressions. Only the nonzeros of `A` and `W` are computed."""
 
     def __init__(
         self, tape: Tape, parameters: Array, x: Array, y: Array, free: Array, solver: Solver
@@ -96,7 +96,9 @@ class TapeModel(QuadraticModel):
         self.gradient = jnp.broadcast_to(jnp.where(free, gradient, 0), x.shape)
         self._jacobian = jnp.where(take(free, self._column), jacobian, 0)
         self._hessian = jnp.where(take(free, self._first) & take(free, self._second), hessian, 0)
-        self._sizes = jnp.abs(self._jacobian)
+        self._abs_jacobian = jnp.abs(self._jacobian)
+        self._of_jacobian = [(i, k, j) for k, (i, j) in enumerate(tape.jacobian)]  # As `_matvec` takes them.
+        self._of_transpose = [(j, k, i) for i, k, j in self._of_jacobian]
         on_diagonal = np.full(len(x), len(self._first))
         on_diagonal[self._first[self._first == self._second]] = np.flatnonzero(self._first == self._second)
         self.hessian_diagonal = take(padded(self._hessian, 0), on_diagonal)
@@ -107,31 +109,25 @@ class TapeModel(QuadraticModel):
         return _split(both, x)
 
     def jvp(self, step: Array) -> Array:
-        return _times(
-            self._jacobian, step, len(self.rows), zip(self._row, range(len(self._row)), self._column)
-        )
+        return _matvec(self._jacobian, step, len(self.rows), self._of_jacobian)
 
     def vjp(self, weights: Array) -> Array:
-        return _times(
-            self._jacobian, weights, self._size, zip(self._column, range(len(self._row)), self._row)
-        )
+        return _matvec(self._jacobian, weights, self._size, self._of_transpose)
 
     def abs_jvp(self, lengths: Array) -> Array:
-        entries = zip(self._row, range(len(self._row)), self._column)
-        return _times(self._sizes, lengths, len(self.rows), entries)
+        return _matvec(self._abs_jacobian, lengths, len(self.rows), self._of_jacobian)
 
     def abs_vjp(self, weights: Array) -> Array:
-        entries = zip(self._column, range(len(self._row)), self._row)
-        return _times(self._sizes, jnp.abs(weights), self._size, entries)
+        return _matvec(self._abs_jacobian, jnp.abs(weights), self._size, self._of_transpose)
 
     def abs_hvp(self, lengths: Array) -> Array:
         entries = {(a, k, b) for k, (i, j) in enumerate(self._tape.hessian) for a, b in ((i, j), (j, i))}
-        return _times(jnp.abs(self._hessian), lengths, self._size, sorted(entries))
+        return _matvec(jnp.abs(self._hessian), lengths, self._size, sorted(entries))
 
-    def solve(self, weights: Array, diagonal: Array, target: Array) -> Array:
+    def solve(self, weights: Array, diagonal: Array, rhs: Array) -> Array:
         size, count = self._size, len(self._row)
         matrix = _symmetric(self._hessian, dict(zip(self._tape.hessian, range(len(self._first)))), size)
-        pairs = int(np.sum(np.bincount(self._row) ** 2)) // 2
+        pairs = int(np.sum(np.bincount(self._row) ** 2)) // 2  # The products that AᵀA takes.
         if pairs > max(20_000, len(weights) * size**2 / 40):  # Dense enough for a matrix product to win.
             places = np.full((len(weights), size), count)
             places[self._row, self._column] = np.arange(count)
@@ -147,9 +143,9 @@ class TapeModel(QuadraticModel):
             values, order = emit.sum_products(list(sums.values()), [self._jacobian, weighted])
             gram = dict(zip(sums, order.tolist()))
             if rounds := pre_elimination.rounds_for([*gram, *self._tape.hessian], size):
-                return self._with_pre_elimination(rounds, values, gram, diagonal, target)
+                return self._with_pre_elimination(rounds, values, gram, diagonal, rhs)
             matrix += _symmetric(values, gram, size)
-        return self._solver(_plus_diagonal(matrix, diagonal), target)
+        return self._solver(_plus_diagonal(matrix, diagonal), rhs)
 
     def _with_pre_elimination(
         self,
@@ -157,14 +153,14 @@ class TapeModel(QuadraticModel):
         gram: Array,
         places: pre_elimination.Places,
         diagonal: Array,
-        target: Array,
+        rhs: Array,
     ) -> Array:
         size, sums = self._size, defaultdict(list)
         pairs = [*self._tape.hessian, *((i, i) for i in range(size)), *((i, size) for i in range(size))]
         for pair, row in [*places.items(), *zip(pairs, itertools.count(len(gram)))]:
             sums[min(pair), max(pair)].append((1.0, ([row],)))
         hessian = jnp.broadcast_to(self._hessian, (len(self._hessian), gram.shape[1]))
-        parts = jnp.concatenate([gram, hessian, diagonal, target])
+        parts = jnp.concatenate([gram, hessian, diagonal, rhs])
         table, order = emit.sum_products(list(sums.values()), [parts])
         solver = solve_lanewise if size - sum(map(len, rounds)) <= _LARGEST_LANEWISE_CORE else self._solver
         solution, rows = pre_elimination.solve(rounds, table, dict(zip(sums, order.tolist())), size, solver)
@@ -181,30 +177,30 @@ class DenseModel(QuadraticModel):
             gradient, jacobian = xp.where(free, gradient, 0), xp.where(free, jacobian, 0)
             hessian = xp.where(free & free[:, None], hessian, 0)
         self.gradient, self._jacobian, self._hessian, self._solver = gradient, jacobian, hessian, solver
-        self._sizes, self.hessian_diagonal = abs(jacobian), xp.diagonal(hessian).T
+        self._abs_jacobian, self.hessian_diagonal = abs(jacobian), xp.diagonal(hessian).T
 
-    def _times(self, matrix: Array, vector: Array) -> Array:
+    def _matvec(self, matrix: Array, vector: Array) -> Array:
         # XLA fuses the product into the sum, and NumPy does that only in `einsum`.
         return np.einsum("ijl,jl->il", matrix, vector) if self._xp is np else (matrix * vector).sum(1)
 
     def jvp(self, step: Array) -> Array:
-        return self._times(self._jacobian, step)
+        return self._matvec(self._jacobian, step)
 
     def vjp(self, weights: Array) -> Array:
-        return self._times(self._jacobian.swapaxes(0, 1), weights)
+        return self._matvec(self._jacobian.swapaxes(0, 1), weights)
 
     def abs_jvp(self, lengths: Array) -> Array:
-        return self._times(self._sizes, lengths)
+        return self._matvec(self._abs_jacobian, lengths)
 
     def abs_vjp(self, weights: Array) -> Array:
-        return self._times(self._sizes.swapaxes(0, 1), abs(weights))
+        return self._matvec(self._abs_jacobian.swapaxes(0, 1), abs(weights))
 
     def abs_hvp(self, lengths: Array) -> Array:
-        return self._times(abs(self._hessian), lengths)
+        return self._matvec(abs(self._hessian), lengths)
 
-    def solve(self, weights: Array, diagonal: Array, target: Array) -> Array:
+    def solve(self, weights: Array, diagonal: Array, rhs: Array) -> Array:
         matrix = self._hessian + _weighted_gram(self._jacobian, weights)
-        return self._solver(_plus_diagonal(matrix, diagonal), target)
+        return self._solver(_plus_diagonal(matrix, diagonal), rhs)
 
 
 def by_autodiff(_: LocalMethod, problem: FlatProblem, x: Array, y: Array) -> tuple[Array, ...]:
@@ -224,7 +220,7 @@ def _split(values: Array, x: Array) -> tuple[Array, Array]:
     return values[0], values[1:]
 
 
-def _times(entries: Array, vector: Array, size: int, places: Iterable[tuple[int, int, int]]) -> Array:
+def _matvec(entries: Array, vector: Array, size: int, places: Iterable[tuple[int, int, int]]) -> Array:
     """A sparse product. Each place is a row of the result, an entry, and a row of the vector."""
     sums: list[list[emit.Term]] = [[] for _ in range(size)]
     for row, entry, column in places:
@@ -247,6 +243,7 @@ def _plus_diagonal(matrix: Array, diagonal: Array) -> Array:
 
 
 def _weighted_gram(jacobian: Array, weights: Array) -> Array:
+    """`Aᵀ diag(weights) A`."""
     xp, weighted = namespace(jacobian, weights), jacobian * weights[:, None]
     if jacobian.shape[0] * jacobian.shape[1] ** 2 <= (512 if xp is np else 4096):
         if xp is np:

@@ -1,9 +1,9 @@
 """`InteriorFlow` on loops and black boxes, whose second derivatives it learns from their first ones.
 
-A *part* is such a loop or black box within the user's function.
-Each value of a part has its own matrix, with symmetric rank-one updates. So a linear row stays linear,
-the multipliers weigh the rows as they are now, and what is outside the parts keeps its exact curvature.
-Lanes are on the last axis.
+A *part* is such a loop or black box within the user's function. Each output of a part has its own Hessian
+estimate, with symmetric rank-one (SR1) updates. So a linear row stays linear, the multipliers weigh the rows
+as they are now, and what is outside the parts keeps its exact curvature. To *measure* the Hessians is to take
+differences of the gradients instead. Lanes are on the last axis.
 """
 
 import dataclasses
@@ -18,7 +18,7 @@ from jax.tree_util import Partial
 
 from jaxtraj.base.trees import Array, Namespace, PyTree, choose, namespace
 from jaxtraj.core.batch import Batch, Limits
-from jaxtraj.core.evaluation import known_again
+from jaxtraj.core.evaluation import interned
 from jaxtraj.core.flat import FlatProblem, lengths
 from jaxtraj.core.method import LocalMethod, WrappingMethod
 from jaxtraj.core.status import RUNNING, Status
@@ -32,10 +32,10 @@ from jaxtraj.symbolic.opaque.primitive import LARGEST_HESSIAN, Call
 _Estimate = tuple[Array, list[tuple[Array, Array]], Array]  # A point, each part's value and Jacobian, and W.
 
 _MOST_ENTRIES = 2**16  # A part whose matrices would have more shares one, that of its weighted sum.
-_LEAST_COSINE = 1e-2  # Below this a rank-one update would be huge, and Powell's symmetric one is taken.
+_LEAST_COSINE = 1e-2  # Below this a rank-one update would be huge, so Powell's (PSB) is taken instead.
 _NOISE = {False: 1e-13, True: 1e-7}  # Of first derivatives in float64: exact ones, and differences.
 _PATIENCE = 8  # Steps without progress, after which the matrices are measured.
-_SHORT = 2e-3  # Of a step over which an adaptive loop's slopes are smoother than its values, in lengths.
+_SHORT = 2e-3  # In lengths. Over such a step, an adaptive loop's slopes are more accurate than its values.
 _NEAR = 1e-3  # How far, in lengths, a measurement holds.
 
 
@@ -59,7 +59,7 @@ class SecantState(NamedTuple):
     point: Array
     parts: list[_PartModel]
     measured_at: Array
-    measure: Array  # Whether the next step measures the matrices by differences.
+    must_measure: Array  # Whether the next step measures the Hessians.
     counts: Array  # Of new points, measurements, and the sampled test's gradients.
 
     @property
@@ -85,9 +85,8 @@ class SecantFlow(WrappingMethod[SecantState]):
 
         known = [blank(call.source.size) for call in parts.calls(batch.problem.functions.program)]
         flow, nowhere = self.local.init_lanes(batch, x), xp.full_like(x, np.nan)
-        return SecantState(
-            flow, nowhere, known, nowhere, xp.zeros(count, bool), xp.zeros((3, count), np.int32)
-        )
+        must_measure, counts = xp.zeros(count, bool), xp.zeros((3, count), np.int32)
+        return SecantState(flow, nowhere, known, nowhere, must_measure, counts)
 
     def step_lanes(self, batch: Batch, state: SecantState) -> SecantState:
         """Learn from the last step, and take the next."""
@@ -101,27 +100,26 @@ class SecantFlow(WrappingMethod[SecantState]):
             for call, old, (value, jacobian, weights) in zip(calls, state.parts, found)
         ]
         is_given = [call.source.knows((0, 0)) for call in calls]
-        if xp is not np or state.measure.any() or any(is_given):
-            measured = batch.map(_second_order, x, state.measure)
+        if xp is not np or state.must_measure.any() or any(is_given):
+            measured = batch.map(_second_order, x, state.must_measure)
             for place, (part, hessians, (*_, weights)) in enumerate(zip(known, measured, found)):
                 hessians = hessians if len(hessians) == len(part.hessians) else _summed(hessians, weights)
-                known[place] = part._replace(
-                    hessians=xp.where(xp.isfinite(hessians), hessians, part.hessians)
-                )
+                hessians = xp.where(xp.isfinite(hessians), hessians, part.hessians)
+                known[place] = part._replace(hessians=hessians)
         hessian = sum(
             _summed(part.hessians, weights)[0] if len(part.hessians) == len(weights) else part.hessians[0]
             for part, (*_, weights) in zip(known, found)
         )
         anchors = [(part.value, part.jacobian) for part in known]
-        flow = self.local.step_lanes(_Curved(batch, (x, anchors, xp.nan_to_num(hessian))), state.flow)
+        flow = self.local.step_lanes(_EstimatedBatch(batch, (x, anchors, xp.nan_to_num(hessian))), state.flow)
 
         # The test allows for curvature, so an estimate that is too large would loosen it.
-        after, measured_at = _innermost(flow), xp.where(state.measure, x, state.measured_at)
+        after, measured_at = _innermost(flow), xp.where(state.must_measure, x, state.measured_at)
         trusted = (abs(x - measured_at) <= _NEAR * length).all(0) | all(is_given)
         doubted = (before.status == RUNNING) & (after.status == Status.converged) & ~trusted
         measure = doubted | (~trusted & (after.idle_steps % _PATIENCE == _PATIENCE - 1))
         flow, samples = _with_kinks_tested(batch, choose(doubted, state.flow, flow), before.status == RUNNING)
-        counts = state.counts + xp.stack([(x != state.point).any(0), state.measure, samples])
+        counts = state.counts + xp.stack([(x != state.point).any(0), state.must_measure, samples])
         return SecantState(flow, x, known, measured_at, measure, counts.astype(np.int32))
 
     def test(self, problem: FlatProblem, state: SecantState) -> Array:
@@ -200,34 +198,33 @@ def _second_order(_: LocalMethod, problem: FlatProblem, x: Array, due: Array) ->
 
 
 def _summed(rows: Array, weights: Array) -> Array:
-    """The weighted sum of the rows, as one row."""
+    """The weighted sum over a part's outputs, as one output."""
     return namespace(rows, weights).einsum("k...l,kl->...l", rows, weights)[None]
 
 
 def _updated(
     xp: Namespace, call: Call, old: _PartModel, jacobian: Array, weights: Array, step: Array, length: Array
 ) -> Array:
-    """The matrices, changed so that they explain how the Jacobian changed over the step."""
+    """The Hessians, updated to meet the secant equation: by SR1, or where that is unsafe by PSB."""
     change, size = jacobian - old.jacobian, abs(jacobian)
     step = xp.where(np.reshape(call.source.reads, (-1, 1)), step, 0)
     if len(old.hessians) < len(jacobian):
         change, size = _summed(change, weights), _summed(size, abs(weights))
-    miss = change - xp.einsum("kijl,jl->kil", old.hessians, step)
+    residual = change - xp.einsum("kijl,jl->kil", old.hessians, step)
     # Norms are in lengths, so that the update does not depend on the units of x.
     scaled_step = xp.where(length > 0, step / length**2, 0)
-    along, span = (miss * step).sum(1), (scaled_step * step).sum(0)
-    missed = xp.sqrt(((miss * length) ** 2).sum(1))
-    is_rank_one = abs(along) >= _LEAST_COSINE * missed * xp.sqrt(span)
-    direction = xp.where(is_rank_one[:, None], miss / along[:, None], scaled_step / span)
-    half = (miss - along[:, None] / 2 * direction)[:, :, None] * direction[:, None]
+    along, step_squared = (residual * step).sum(1), (scaled_step * step).sum(0)
+    residual_norm = xp.sqrt(((residual * length) ** 2).sum(1))
+    is_rank_one = abs(along) >= _LEAST_COSINE * residual_norm * xp.sqrt(step_squared)
+    direction = xp.where(is_rank_one[:, None], residual / along[:, None], scaled_step / step_squared)
+    half = (residual - along[:, None] / 2 * direction)[:, :, None] * direction[:, None]
     noise = max(_NOISE[call.source.mode == DIFFERENCES], 100 * float(np.finfo(step.dtype).eps))
-    learns = (
-        (missed > noise * (size * length).sum(1)) & (span > 100 * noise**2) & xp.isfinite(half).all((1, 2))
-    )
-    return old.hessians + xp.where(learns[:, None, None], half + half.swapaxes(1, 2), 0)
+    is_safe = (residual_norm > noise * (size * length).sum(1)) & (step_squared > 100 * noise**2)
+    is_safe &= xp.isfinite(half).all((1, 2))
+    return old.hessians + xp.where(is_safe[:, None, None], half + half.swapaxes(1, 2), 0)
 
 
-class _Curved(Batch):
+class _EstimatedBatch(Batch):
     """The batch in which each lane's estimate stands for the parts' second derivatives."""
 
     def __init__(self, batch: Batch, known: _Estimate) -> None:
@@ -235,7 +232,7 @@ class _Curved(Batch):
         self.method, self.problem, self.xp = batch.method, batch.problem, batch.xp
 
     def map(self, function: Callable[..., PyTree], *lanes: PyTree) -> PyTree:
-        return self._batch.map(Partial(_on_estimate, known_again(function)), self._known, *lanes)
+        return self._batch.map(Partial(_on_estimate, interned(function)), self._known, *lanes)
 
     def limits(self) -> Limits:
         return self._batch.limits()

@@ -1,4 +1,8 @@
-"""The quadratic model of a problem whose kinks are smoothed. Lanes are on the last axis."""
+"""The quadratic model of a problem whose kinks are smoothed. Lanes are on the last axis.
+
+A *site* is one operation with kinks, such as `abs` of an array. A kink's *weights* are dual variables that
+stand for its slopes, as in a primal-dual method.
+"""
 
 # ruff: noqa: D102
 
@@ -12,7 +16,7 @@ from jax.tree_util import Partial
 
 from jaxtraj.base.trees import Array, PyTree
 from jaxtraj.core.batch import Batch
-from jaxtraj.core.evaluation import known_again
+from jaxtraj.core.evaluation import interned
 from jaxtraj.core.flat import FlatProblem
 from jaxtraj.core.method import LocalMethod
 from jaxtraj.linalg.operators import probes
@@ -43,13 +47,13 @@ class KinkMeasures(NamedTuple):
     concave: list[Array]  # The near kinks with which the Lagrangian falls, as for `-abs(x)`.
     merit: Array  # The smoothed Lagrangian.
     slope: Array  # Its gradient.
-    shift: Array  # That, less the gradient with the weights for slopes.
+    shift: Array  # That, minus the gradient that takes the weights as the kinks' slopes.
     noise: Array  # The rounding error of the merit.
     centred: Array  # The weights are about those of the smoothed problem.
     closed: Array  # The weights give a generalized gradient of the user's problem, to the tolerance.
 
 
-class _Site(NamedTuple):
+class _WeightedSite(NamedTuple):
     """One site at the point."""
 
     kinks: Rounded
@@ -69,7 +73,7 @@ def measure(problem: FlatProblem, x: Array, y: Array, smoothing: Smoothing) -> K
     sites = []
     for kinks, kept, old, gauge in zip(found, smoothing.weights, smoothing.gauges, gauges):
         weights = jnp.where(jnp.isnan(kept) | _by_root(old.side != gauge.side), kinks.slopes, kept)
-        sites.append(_Site(kinks, gauge, weights, *kinks.snapped(weights, smoothing.level / 10)))
+        sites.append(_WeightedSite(kinks, gauge, weights, *kinks.snapped(weights, smoothing.level / 10)))
 
     def gradients_with(weights: list[Array]) -> tuple[Array, list[Array]]:
         plain = [Expansion(site.kinks, site.gauge.side, each) for site, each in zip(sites, weights)]
@@ -83,9 +87,7 @@ def measure(problem: FlatProblem, x: Array, y: Array, smoothing: Smoothing) -> K
     concave = [
         (sensitivity[0] < 0) & site.near.any((-2, -1)) for site, sensitivity in zip(sites, sensitivities)
     ]
-    centred, closed, noise = _gaps(
-        problem, x, values[1], sites, [sensitivity[0] for sensitivity in sensitivities]
-    )
+    centred, closed, noise = _gaps(problem, x, values[1], sites, [each[0] for each in sensitivities])
     noise += rounding(x.dtype) * (abs(values[0]) + jnp.sum(abs(y * values[1])) + jnp.sum(abs(slope * x)))
     return KinkMeasures(
         gauges, [site.weights for site in sites], list(map(_newton, sites, concave)),
@@ -94,21 +96,25 @@ def measure(problem: FlatProblem, x: Array, y: Array, smoothing: Smoothing) -> K
     )  # fmt: skip
 
 
-def _newton(site: _Site, concave: Array) -> Expansion:
+def _newton(site: _WeightedSite, concave: Array) -> Expansion:
     """The curvature of a concave kink is left out, since its tangent lies above it."""
     kinks = site.kinks
     curvature = (site.weights, kinks.offsets / kinks.roots, kinks.roots, ~concave)
     return Expansion(kinks, site.gauge.side, site.snapped[0], curvature)
 
 
-def _broad(site: _Site, concave: Array) -> Expansion:
+def _broad(site: _WeightedSite, concave: Array) -> Expansion:
     slopes = jnp.where(site.near, 0, site.snapped[0])
     roots = jnp.where(site.near, _by_root(site.gauge.scale), site.kinks.roots)
     return Expansion(site.kinks, site.gauge.side, site.snapped[0], (slopes, slopes, roots, ~concave))
 
 
 def _gaps(
-    problem: FlatProblem, x: Array, smoothed_rows: Array, sites: list[_Site], sensitivities: list[Array]
+    problem: FlatProblem,
+    x: Array,
+    smoothed_rows: Array,
+    sites: list[_WeightedSite],
+    sensitivities: list[Array],
 ) -> tuple[Array, Array, Array]:
     """`KinkMeasures`'s `centred` and `closed`, and the rounding of the kinks' values."""
     tolerances, totals, tight = problem.tolerances, jnp.zeros(3, x.dtype), True
@@ -123,15 +129,12 @@ def _gaps(
     fun, rows = problem.values(x)
     tight &= jnp.all(problem.excess(rows) - problem.excess(smoothed_rows) <= tolerances.feasibility / 4)
     gap, central_gap, noise = totals
-    return (
-        gap <= 3 * central_gap,
-        tight & (gap <= tolerances.optimality * jnp.maximum(abs(fun), largest)),
-        noise,
-    )
+    closed = tight & (gap <= tolerances.optimality * jnp.maximum(abs(fun), largest))
+    return gap <= 3 * central_gap, closed, noise
 
 
 class SmoothedModel:
-    """A `QuadraticModel` whose kinks have dual weights for slopes, and so give a generalized gradient."""
+    """A `QuadraticModel` that takes the weights as the kinks' slopes, and so has a generalized gradient."""
 
     def __init__(
         self, batch: Batch, build: Callable[[Batch], QuadraticModel], x: Array, y: Array, smoothing: Smoothing
@@ -139,7 +142,7 @@ class SmoothedModel:
         self._batch, self._x, self._y, self._level = batch, x, y, smoothing.level
         self.measures: KinkMeasures = batch.map(lambda _, *lane: measure(*lane), x, y, smoothing)
         self.smoothing_error = batch.xp.where(self.measures.closed, 0, smoothing.level)
-        self._inner = build(_Expanded(batch, self.measures.newton))
+        self._inner = build(_ExpandedBatch(batch, self.measures.newton))
         self.gradient = self._inner.gradient + 0 * self.measures.shift  # If either is NaN, there is no step.
 
     def __getattr__(self, name: str) -> object:
@@ -165,15 +168,15 @@ class SmoothedModel:
 
         return self._batch.map(probed, self._x, self._y, self.measures.broad, lengths)
 
-    def newton(self, weights: Array, diagonal: Array, right_side: Array, rows: Array) -> tuple[Array, Array]:
-        right_side = right_side - self.measures.shift
-        self._target = right_side - self._inner.vjp(weights * rows)
-        return self._inner.newton(weights, diagonal, right_side, rows)
+    def newton(self, weights: Array, diagonal: Array, rhs: Array, rows: Array) -> tuple[Array, Array]:
+        rhs = rhs - self.measures.shift
+        self._condensed_rhs = rhs - self._inner.vjp(weights * rows)
+        return self._inner.newton(weights, diagonal, rhs, rows)
 
     def max_step_size(self, step: Array) -> Array:
         """Halve the step until the kinks that it crosses take back less than it gains."""
         self._step = step
-        lane = (self._x, self._y, self.measures, self._level, step, (step * self._target).sum(0))
+        lane = (self._x, self._y, self.measures, self._level, step, (step * self._condensed_rhs).sum(0))
         step_size, self.trials = self._batch.map(lambda _, *lane: _backtrack(*lane), *lane)
         return step_size
 
@@ -205,15 +208,15 @@ def _backtrack(
         step_size = state[0] / 2
         trial = problem.clip(x + step_size * step)
         merit = surrogate.lagrangian(surrogate.smoothed(problem, trial, measures.gauges, level)[0], y)
-        bend = merit - measures.merit - jnp.sum(measures.slope * (trial - x))
-        return step_size, bend <= 0.9 * step_size * gain + measures.noise, state[2] + 1
+        nonlinearity = merit - measures.merit - jnp.sum(measures.slope * (trial - x))
+        return step_size, nonlinearity <= 0.9 * step_size * gain + measures.noise, state[2] + 1
 
     start = (jnp.full((), 2, x.dtype), ~(gain > 0), jnp.zeros((), jnp.int32))
     step_size, _, trials = lax.while_loop(lambda state: ~state[1] & (state[2] < _MOST_HALVINGS), halve, start)
     return jnp.minimum(step_size, 1), trials
 
 
-class _Expanded(Batch):
+class _ExpandedBatch(Batch):
     """The batch with each lane's problem replaced by its expansion."""
 
     def __init__(self, batch: Batch, expansions: list[Expansion]) -> None:
@@ -221,7 +224,7 @@ class _Expanded(Batch):
         self.method, self.problem, self.xp = batch.method, batch.problem, batch.xp
 
     def map(self, function: Callable[..., PyTree], *lanes: PyTree) -> PyTree:
-        return self._batch.map(Partial(_on_expansion, known_again(function)), self._expansions, *lanes)
+        return self._batch.map(Partial(_on_expansion, interned(function)), self._expansions, *lanes)
 
 
 def _on_expansion(
@@ -235,4 +238,5 @@ def _on_expansion(
 
 
 def _by_root(per_kink: Array) -> Array:
+    """With the axes of the square roots that smooth each kink."""
     return per_kink[..., None, None]

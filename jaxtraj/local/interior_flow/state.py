@@ -24,10 +24,10 @@ class ProblemData(NamedTuple):
 
     lower: Array
     upper: Array
-    units: Array
+    units: Array  # This and the next are those of `FlatProblem`.
     reach: Array
     free: Array  # Variables that are not fixed.
-    bounds: Array
+    bounds: Array  # `lower` and `upper`, stacked.
     bounded: Array  # Which sides are finite, and so have a barrier term.
     inwards: np.ndarray  # The direction away from each side: 1 and -1.
     is_inequality: np.ndarray
@@ -40,20 +40,8 @@ class ProblemData(NamedTuple):
         xp, (lower, upper, units, reach, tolerances, *_) = batch.xp, batch.limits()
         inwards = np.array([1, -1], lower.dtype)[:, None, None]
         free, bounds = lower < upper, xp.where(inwards > 0, lower, upper)
-        is_inequality = batch.problem.is_inequality[:, None]
-        return cls(
-            lower,
-            upper,
-            units,
-            reach,
-            free,
-            bounds,
-            free & xp.isfinite(bounds),
-            inwards,
-            is_inequality,
-            tolerances,
-            xp,
-        )
+        bounded, is_inequality = free & xp.isfinite(bounds), batch.problem.is_inequality[:, None]
+        return cls(lower, upper, units, reach, free, bounds, bounded, inwards, is_inequality, tolerances, xp)
 
     def distances(self, x: Array) -> Array:
         """To each bound, but no less than rounding can tell; 1 for a side with no barrier."""
@@ -63,12 +51,12 @@ class ProblemData(NamedTuple):
 
 
 class StepControl(NamedTuple):
-    """The parameters that adapt as steps are accepted or refused."""
+    """The parameters that adapt as steps are accepted or rejected."""
 
     primal_reg: Array  # ρ, which is also the inverse time step of x in the flow.
-    convexification: Array  # θ: W's diagonal gets this multiple of what would make it convex.
-    dual_reg_factor: Array  # A factor on δ, which falls while the violation does not.
-    max_step_size: Array  # Below 1 after a refusal. The next step does the backtracking.
+    convexification: Array  # θ: this multiple of `Measures.concavity` is added to W's diagonal.
+    dual_reg_factor: Array  # On δ, which it lowers while the violation persists. `line_search` divides by it.
+    max_step_size: Array  # Below 1 after a rejection, so that the next step does the backtracking.
     overshoot: Array  # A step may be so many times the distance to a bound, and is then projected onto it.
 
 
@@ -83,7 +71,7 @@ class Iterate(NamedTuple):
     control: StepControl
     objective_size: Array  # About how much the objective changes over one `Measures.scale`.
     row_sizes: Array  # The same for each row.
-    variation: Array  # The least `optimality.variation` so far.
+    least_variation: Array  # The least `Measures.variation` so far.
     error: Array  # The scaled KKT error of the barrier subproblem.
     infeasibility: Array  # The scaled violation before the last step, or NaN if that step was short.
     best_error: Array  # The error when the lane last made progress.
@@ -93,8 +81,13 @@ class Iterate(NamedTuple):
     extra_steps: Array  # Tiny steps taken from points that had passed the test.
     restarts: Array  # The moves in search of a point with finite values. Negative once one is found.
     status: Array
-    funnel: Array | None = None  # The most violation that `line_search` allows, if that takes the steps.
+    funnel: Array | None = None  # The most violation that `line_search` allows, and None under `step`.
     is_warm: Array | None = None  # With a warm start: whether the lane began there, and has not failed.
+
+    @property
+    def is_first(self) -> Array:
+        """Whether the lane has yet to take its first step from a finite point."""
+        return self.restarts >= 0
 
 
 def first_iterate(data: ProblemData, x: Array, barrier: float | Array) -> Iterate:
@@ -110,15 +103,15 @@ def first_iterate(data: ProblemData, x: Array, barrier: float | Array) -> Iterat
         bound_multipliers=xp.zeros((2, *x.shape), x.dtype),
         barrier=(barrier * one).astype(x.dtype),
         control=StepControl(
-            tuning.FIRST_PRIMAL_REG * one,
-            tuning.FIRST_CONVEXIFICATION * one,
-            one,
-            one,
-            tuning.MOST_OVERSHOOT * one,
+            primal_reg=tuning.FIRST_PRIMAL_REG * one,
+            convexification=tuning.FIRST_CONVEXIFICATION * one,
+            dual_reg_factor=one,
+            max_step_size=one,
+            overshoot=tuning.MOST_OVERSHOOT * one,
         ),
         objective_size=one,
         row_sizes=rows + 1,
-        variation=np.inf * one,
+        least_variation=np.inf * one,
         error=one,
         infeasibility=np.nan * one,
         best_error=np.inf * one,
@@ -161,12 +154,12 @@ def next_point(data: ProblemData, state: Iterate) -> Array:
         return state.x
     x, lower, upper, restarts = state.x, data.lower, data.upper, state.restarts.astype(state.x.dtype)
     width, length, odd = upper - lower, xp.maximum(abs(x), data.units), state.restarts & 1 == 1
-    turns = np.random.default_rng(0).uniform(size=(len(x), 1)).astype(x.dtype) * (restarts + 1)
-    scatter = turns - xp.floor(turns)  # A Kronecker sequence in [0, 1).
+    multiples = np.random.default_rng(0).uniform(size=(len(x), 1)).astype(x.dtype) * (restarts + 1)
+    fractions = multiples - xp.floor(multiples)  # A Kronecker sequence in [0, 1).
     nudge = xp.minimum(tuning.NUDGE, tuning.MOST_NUDGE * state.barrier)
-    aside = x + nudge * (scatter + 0.5) * xp.minimum(xp.where(x == 0, data.units, abs(x)), width)
+    aside = x + nudge * (fractions + 0.5) * xp.minimum(xp.where(x == 0, data.units, abs(x)), width)
     low = xp.maximum(lower, xp.where(odd & (upper > 0), 0, x - length * restarts / 4))
     high = xp.where(odd, xp.maximum(low, 0) + data.units * (restarts + 1) / 2, x + length * restarts / 4)
-    moved = xp.where(restarts == 0, aside, low + scatter * (xp.minimum(upper, high) - low))
+    moved = xp.where(restarts == 0, aside, low + fractions * (xp.minimum(upper, high) - low))
     margin = tuning.MARGIN * state.barrier * xp.minimum(width, length)
     return xp.where(restarts < 0, x, xp.clip(moved, lower + margin, upper - margin)).astype(x.dtype)

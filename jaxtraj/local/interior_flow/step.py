@@ -1,7 +1,7 @@
 """One step of `InteriorFlow`: a regularized primal-dual direction, and one trial point along it.
 
-The trial point is accepted or refused by an augmented Lagrangian with a barrier. There is no inner loop, so
-all lanes stay in step: a refusal only makes the next step more careful. Lanes are on the last axis.
+The trial point is accepted or rejected by an augmented Lagrangian with a barrier. There is no inner loop, so
+all lanes stay in step: a rejection only makes the next step more careful. Lanes are on the last axis.
 """
 
 from typing import NamedTuple
@@ -37,7 +37,7 @@ class Direction(NamedTuple):
     bound_multipliers: Array
     step_size: Array
     dual_step_size: Array
-    solved: Array  # False where the regularized Hessian was not positive definite.
+    solved: Array  # False where the regularized system had the wrong inertia.
 
 
 def advance(data: ProblemData, state: Iterate, model: QuadraticModel, values: Values, exact: bool) -> Iterate:
@@ -47,9 +47,8 @@ def advance(data: ProblemData, state: Iterate, model: QuadraticModel, values: Va
     state, subproblem = _next_subproblem(data, state, measures, model, exact)
     direction = direction_of(data, state, measures, model, subproblem)
     x, slack, accepted, fall = _trial(data, state, measures, model, subproblem, direction, values)
-    state, goes_on = continues_past_test(
-        data, state, measures, model, x - state.x, xp.where(accepted, fall, 0)
-    )
+    step, fall = x - state.x, xp.where(accepted, fall, 0)
+    state, goes_on = continues_past_test(data, state, measures, model, step, fall)
     state = with_status(data, state, measures._replace(optimal=measures.optimal & ~goes_on), model)
     finite, margin, y, z = measures.finite, subproblem.margin, state.multipliers, state.bound_multipliers
     moves = accepted & finite & (state.status == RUNNING)
@@ -57,6 +56,7 @@ def advance(data: ProblemData, state: Iterate, model: QuadraticModel, values: Va
     new_y = xp.where(data.is_inequality, xp.maximum(new_y, margin * y), new_y)
     new_z = xp.maximum(z + direction.dual_step_size * direction.bound_multipliers, margin * z)
     control = _adapted(state.control, direction, accepted, measures.error)
+    is_long = moves & (direction.step_size > tuning.LONG_STEP)
     return state._replace(
         x=xp.where(moves, x, state.x),
         multipliers=xp.where(moves, new_y, xp.where(finite, y, 0)),
@@ -65,9 +65,7 @@ def advance(data: ProblemData, state: Iterate, model: QuadraticModel, values: Va
         control=StepControl(*(xp.where(finite, new, kept) for new, kept in zip(control, old.control))),
         objective_size=xp.where(finite, state.objective_size, 1),
         error=measures.error,
-        infeasibility=xp.where(
-            moves & (direction.step_size > tuning.LONG_STEP), measures.infeasibility, np.nan
-        ),
+        infeasibility=xp.where(is_long, measures.infeasibility, np.nan),
     )
 
 
@@ -77,36 +75,25 @@ def _next_subproblem(
     """Lower μ once its subproblem is about solved, and δ with it."""
     xp, dtype, mu, size = data.xp, state.x.dtype, state.barrier, state.objective_size
     least_mu = tuning.LAST_BARRIER * measures.gap_tolerance / size
-    solved = (measures.error < xp.maximum(tuning.SOLVED_WITHIN * mu, optimality.rounding(dtype))) & (
-        state.restarts < 0
-    )
+    solved = measures.error < xp.maximum(tuning.SOLVED_WITHIN * mu, optimality.rounding(dtype))
+    solved &= state.restarts < 0
     mu = xp.where(solved, xp.clip(least_mu, mu * xp.minimum(tuning.BARRIER_FALL, xp.sqrt(mu)), mu), mu)
     # Along a curved valley of minima the barrier can push the point far, and undo the accuracy it had.
-    slid = (xp.maximum(state.error, mu) < tuning.SLIDE * data.tolerances.optimality) & (
-        measures.error > tuning.SLIDE_RISE * state.error
-    )
-    slid &= ~state.is_falling
+    slid = xp.maximum(state.error, mu) < tuning.SLIDE_FROM * data.tolerances.optimality
+    slid &= (measures.error > tuning.SLIDE_RISE * state.error) & ~state.is_falling
     mu = xp.where(slid, xp.clip(tuning.SLIDE_FLOOR * least_mu, tuning.SLIDE_FALL * mu, mu), mu)
     primal_reg = xp.maximum(state.control.primal_reg, xp.where(slid, xp.sqrt(state.error), 0))
 
-    usual, least = tuning.USUAL_AND_LEAST[
-        "single" if dtype == np.float32 else "exact" if exact else "iterative"
-    ]
-    dual_reg = xp.clip(
-        xp.minimum(tuning.DUAL_REG_BY_ERROR * measures.error, tuning.DUAL_REG_BY_BARRIER * mu),
-        usual,
-        tuning.MOST_DUAL_REG,
-    ) / xp.maximum(1, measures.largest_multiplier)
+    accuracy = "single" if dtype == np.float32 else "exact" if exact else "iterative"
+    (usual, least), multiplier = tuning.DUAL_REG_FLOORS[accuracy], xp.maximum(1, measures.largest_multiplier)
+    dual_reg = xp.minimum(tuning.DUAL_REG_BY_ERROR * measures.error, tuning.DUAL_REG_BY_BARRIER * mu)
+    dual_reg = xp.clip(dual_reg, usual, tuning.MOST_DUAL_REG) / multiplier
     # A long step that leaves most of the violation was held back by δ.
-    outweighs = (
-        measures.infeasibility * xp.maximum(1, measures.largest_multiplier)
-        > tuning.OUTWEIGHS * measures.dual_error
-    )
-    slow = outweighs & (measures.infeasibility > tuning.SLOW_FALL * state.infeasibility)
-    dual_reg_factor = state.control.dual_reg_factor * xp.where(
-        slow, tuning.DUAL_REG_FALL, xp.where(state.infeasibility >= 0, tuning.DUAL_REG_RISE, 1)
-    )
-    dual_reg_factor = xp.clip(dual_reg_factor, np.finfo(dtype).eps ** 2, 1)
+    was_long = state.infeasibility >= 0
+    slow = measures.infeasibility > tuning.SLOW_FALL * state.infeasibility
+    slow &= measures.infeasibility * multiplier > tuning.OUTWEIGHS * measures.dual_error
+    change = xp.where(slow, tuning.DUAL_REG_FALL, xp.where(was_long, tuning.DUAL_REG_RISE, 1))
+    dual_reg_factor = xp.clip(state.control.dual_reg_factor * change, np.finfo(dtype).eps ** 2, 1)
     # With a δ below `least`, AᵀA/δ would drown the Hessian in rounding.
     dual_reg = xp.maximum(dual_reg * dual_reg_factor * state.row_sizes**2, least * measures.row_norms**2)
 
@@ -133,17 +120,16 @@ def direction_of(
     inverse_distance = xp.where(data.bounded, 1 / measures.distance, 0)
     weights = 1 / (subproblem.dual_reg + slack * inverse_y)
     shifted = model.rows - subproblem.offset + barrier * inverse_y
-    primal_reg = (
-        control.primal_reg * state.objective_size / measures.scale**2
-        + control.convexification * measures.concavity
-    )
+    primal_reg = control.primal_reg * state.objective_size / measures.scale**2
+    primal_reg = primal_reg + control.convexification * measures.concavity
     diagonal = xp.where(data.free, primal_reg + z[0] * inverse_distance[0] + z[1] * inverse_distance[1], 1)
-    right_side = barrier * (inverse_distance[0] - inverse_distance[1]) - measures.lagrangian_gradient
-    dx, dy = model.newton(weights, diagonal, right_side, shifted)
+    rhs = barrier * (inverse_distance[0] - inverse_distance[1]) - measures.lagrangian_gradient
+    dx, dy = model.newton(weights, diagonal, rhs, shifted)
     ds = (barrier - slack * dy) * inverse_y - slack
     growth = data.inwards * dx * inverse_distance
     dz = barrier * inverse_distance - z - z * growth
 
+    # Each rate is the largest fraction of a distance, a slack or a multiplier that a full step would use up.
     to_bounds = most(-xp.minimum(growth[0], growth[1])) / control.overshoot
     primal_rate = xp.maximum(to_bounds, tuning.SLACK_CAUTION * most(xp.where(inequality, -ds / slack, 0)))
     max_step_size = xp.minimum(control.max_step_size, model.max_step_size(dx))
@@ -163,14 +149,12 @@ def _trial(
     direction: Direction,
     values: Values,
 ) -> tuple[Array, Array, Array, Array]:
-    """The trial point, its slacks, whether the merit accepts them, and how far the value falls."""
+    """The trial point, its slacks, whether they are accepted, and the fall that no violation explains."""
     inequality, x, y, slack = data.is_inequality, state.x, state.multipliers, state.slack
     xp, (barrier, dual_reg, offset, margin) = data.xp, subproblem
     nearest = data.bounds + data.inwards * xp.where(data.bounded, margin * measures.distance, 0)
-    new_x = xp.where(
-        direction.solved, xp.clip(x + direction.step_size * direction.x, nearest[0], nearest[1]), x
-    )
-    new_x = new_x.astype(x.dtype)
+    projected = xp.clip(x + direction.step_size * direction.x, nearest[0], nearest[1])
+    new_x = xp.where(direction.solved, projected, x).astype(x.dtype)
     fun, rows = values(new_x)
     rows = rows - offset
 
@@ -181,6 +165,7 @@ def _trial(
     linear = xp.maximum(slack + direction.step_size * direction.slack, margin * slack)
     new_slack = xp.where(inequality, xp.maximum(minimiser, tuning.SLACK_KEPT * linear), 0)
 
+    # The rise of the merit function, f − μ Σ log(distances and slacks) + yᵀc + ‖c‖² / 2δ, with c = rows + s.
     before, after = model.rows - offset + slack, rows + new_slack
     ratios = data.distances(new_x) / measures.distance
     logarithms = log_product(ratios[0] * ratios[1]) + log_product(xp.where(inequality, new_slack / slack, 1))
@@ -201,34 +186,26 @@ def _trial(
     )
     accepted = direction.solved & (rise <= rounding + forgiven) & xp.isfinite(rise)
     # Near a pole the barrier terms dwarf the value, and their fall would excuse a leap across the pole.
-    is_steep = measures.variation > tuning.STEEP * state.variation
+    is_steep = measures.variation > tuning.STEEP * state.least_variation
     predicted, large = -total(model.gradient * (new_x - x)), abs(model.fun) / 2
-    most_rise = xp.where(predicted > large, -tuning.LEAST_KEPT_PROMISE * predicted, large + state.variation)
-    leaps = (
-        fun - model.fun > most_rise + xp.maximum(-penalty, 0) + optimality.rounding(x.dtype) * state.variation
-    )
-    accepted &= ~((is_steep | ((predicted > large) & (len(y) == 0))) & leaps)
+    limit = xp.where(predicted > large, -tuning.LEAST_FALL_RATIO * predicted, large + state.least_variation)
+    most_rise = limit + xp.maximum(-penalty, 0) + optimality.rounding(x.dtype) * state.least_variation
+    accepted &= ~((is_steep | ((predicted > large) & (len(y) == 0))) & (fun - model.fun > most_rise))
     return new_x, new_slack, accepted, model.fun - fun - 2 * total(abs(y) * (abs(before) + abs(after)))
 
 
 def _adapted(control: StepControl, direction: Direction, accepted: Array, error: Array) -> StepControl:
-    """Grow bolder after a step that was accepted, and more careful after one refused or indefinite."""
+    """Grow bolder after a step that was accepted, and more careful after one rejected or indefinite."""
     xp = namespace(accepted)
     primal_reg, convexification, dual_reg_factor, max_step_size, overshoot = control
 
-    def by_outcome(
-        if_accepted: Array | float, if_refused: Array | float, if_indefinite: Array | float
-    ) -> Array:
-        return xp.where(accepted, if_accepted, xp.where(direction.solved, if_refused, if_indefinite))
+    def by_outcome(if_accepted: Array, if_rejected: Array, if_indefinite: Array) -> Array:
+        return xp.where(accepted, if_accepted, xp.where(direction.solved, if_rejected, if_indefinite))
 
     floor = tuning.LEAST_PRIMAL_REG * xp.minimum(1, error)
-    lowered = xp.maximum(
-        primal_reg
-        / xp.where(
-            direction.step_size < tuning.SHORT_STEP, tuning.PRIMAL_REG_FALL_IF_SHORT, tuning.PRIMAL_REG_FALL
-        ),
-        np.finfo(primal_reg.dtype).eps ** 3,
-    )
+    is_short = direction.step_size < tuning.SHORT_STEP
+    fall = xp.where(is_short, tuning.PRIMAL_REG_FALL_IF_SHORT, tuning.PRIMAL_REG_FALL)
+    lowered = xp.maximum(primal_reg / fall, np.finfo(primal_reg.dtype).eps ** 3)
     convexification = by_outcome(
         convexification / tuning.CONVEXIFICATION_FALL,
         convexification,
@@ -237,7 +214,7 @@ def _adapted(control: StepControl, direction: Direction, accepted: Array, error:
     return StepControl(
         primal_reg=by_outcome(
             lowered,
-            xp.maximum(tuning.PRIMAL_REG_IF_REFUSED * primal_reg, floor),
+            xp.maximum(tuning.PRIMAL_REG_IF_REJECTED * primal_reg, floor),
             xp.maximum(tuning.PRIMAL_REG_IF_INDEFINITE * primal_reg, floor),
         ),
         convexification=xp.where(
@@ -246,7 +223,7 @@ def _adapted(control: StepControl, direction: Direction, accepted: Array, error:
             convexification,
         ),
         dual_reg_factor=xp.where(
-            accepted, dual_reg_factor, xp.minimum(1, tuning.DUAL_REG_IF_REFUSED * dual_reg_factor)
+            accepted, dual_reg_factor, xp.minimum(1, tuning.DUAL_REG_IF_REJECTED * dual_reg_factor)
         ),
         max_step_size=by_outcome(
             xp.minimum(1, tuning.LENGTHENING * max_step_size),

@@ -22,11 +22,9 @@ def continues_past_test(
     """
     dtype, size = state.x.dtype, abs(step)
     eps, tol = float(np.finfo(dtype).eps), data.tolerances.optimality
-    barriers = data.bounded.sum((0, 1)).astype(dtype) + int(data.is_inequality.sum())
-    explained = (
-        4 * eps * (abs(model.fun) + total(abs(state.multipliers) * measures.row_terms))
-        + barriers * measures.gap_tolerance
-    )
+    barrier_terms = data.bounded.sum((0, 1)).astype(dtype) + int(data.is_inequality.sum())
+    rounding = 4 * eps * (abs(model.fun) + total(abs(state.multipliers) * measures.row_terms))
+    explained = rounding + barrier_terms * measures.gap_tolerance
     is_long = most(size - 100 * tol * measures.length) > 0
     predicted = -total(measures.lagrangian_gradient * step + measures.gradient_rounding * size)
     falling = (fall > explained) & (most(size - eps**1.5 * measures.length) > 0)
@@ -37,25 +35,18 @@ def continues_past_test(
 
 def with_status(data: ProblemData, state: Iterate, measures: Measures, model: QuadraticModel) -> Iterate:
     """The status of the point that the step started from, and the record of progress."""
-    xp, is_first, feasible, fun = data.xp, state.restarts >= 0, measures.feasible, model.fun
-    level = xp.maximum(measures.error, state.barrier)
-    least_fall = tuning.VALUE_FALL * state.objective_size
-    least_fall = xp.where(
-        state.is_falling, xp.minimum(least_fall, tuning.RELATIVE_FALL * abs(fun)), least_fall
-    )
-    lower = (feasible | (measures.infeasibility < tuning.NEARLY_FEASIBLE)) & (
-        fun < state.best_fun - least_fall
-    )
-    progress = is_first | lower | (level < tuning.ERROR_FALL * state.best_error)
+    xp, is_first, feasible, fun = data.xp, state.is_first, measures.feasible, model.fun
+    error = xp.maximum(measures.error, state.barrier)
+    by_size = tuning.VALUE_FALL * state.objective_size
+    least_fall = xp.where(state.is_falling, xp.minimum(by_size, tuning.RELATIVE_FALL * abs(fun)), by_size)
+    nearly_feasible = feasible | (measures.infeasibility < tuning.NEARLY_FEASIBLE)
+    has_fallen = nearly_feasible & (fun < state.best_fun - least_fall)
+    progress = is_first | has_fallen | (error < tuning.ERROR_FALL * state.best_error)
     idle_steps = xp.where(progress, 0, state.idle_steps + 1)
-    stuck = (idle_steps > tuning.PATIENCE + min(len(state.x) // 2, tuning.MOST_EXTRA_PATIENCE)) | (
-        state.control.primal_reg > tuning.MOST_PRIMAL_REG
-    )
-    diverging = (
-        (measures.largest_multiplier > tuning.HUGE_MULTIPLIER)
-        & (measures.infeasibility > tuning.LASTING_VIOLATION)
-        & ~feasible
-    )
+    patience = tuning.PATIENCE + min(len(state.x) // 2, tuning.MOST_EXTRA_PATIENCE)
+    stuck = (idle_steps > patience) | (state.control.primal_reg > tuning.MOST_PRIMAL_REG)
+    is_violated = (measures.infeasibility > tuning.LASTING_VIOLATION) & ~feasible
+    diverging = is_violated & (measures.largest_multiplier > tuning.HUGE_MULTIPLIER)
 
     excess = xp.where(data.is_inequality, model.rows, abs(model.rows))
     allowed = data.tolerances.feasibility + optimality.rounding(fun.dtype) ** 0.5 * measures.row_terms
@@ -68,7 +59,7 @@ def with_status(data: ProblemData, state: Iterate, measures: Measures, model: Qu
     given_up = ~is_first | (state.restarts >= tuning.MOST_RESTARTS)
     status = xp.where(measures.finite, status, xp.where(given_up, Status.nonfinite, RUNNING))
     return state._replace(
-        best_error=xp.where(progress, level, state.best_error),
+        best_error=xp.where(progress, error, state.best_error),
         best_fun=xp.where(progress, fun, state.best_fun),
         idle_steps=idle_steps,
         restarts=xp.where(measures.finite | ~is_first, -1, state.restarts + 1),

@@ -79,7 +79,7 @@ class Certificate:
     def tolerances(self) -> Tolerances | None:
         """Within which a point is feasible for it. None for formats 1 and 2, which take the rows exactly."""
         stated = self._content.get("tolerance")
-        return None if stated is None else Tolerances(None, **stated)
+        return None if stated is None else Tolerances(None, **stated)  # pyright: ignore[reportArgumentType]
 
     @property
     def scope(self) -> str:

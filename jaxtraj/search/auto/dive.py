@@ -10,7 +10,7 @@ from jax.tree_util import Partial
 from jaxtraj.base import noise
 from jaxtraj.base.trees import Array, PyTree, choose, namespace
 from jaxtraj.core.batch import Batch, Limits
-from jaxtraj.core.evaluation import known_again
+from jaxtraj.core.evaluation import interned
 from jaxtraj.core.flat import FlatProblem
 from jaxtraj.core.method import LocalMethod, WrappingMethod
 from jaxtraj.core.status import RUNNING, Status
@@ -242,7 +242,7 @@ class _Relaxations(Batch):
 
     def map(self, function: Callable[..., PyTree], *lanes: PyTree) -> PyTree:
         return self._dives.map(
-            Partial(_relaxed, known_again(function), self._role), self._box, self._tol, *lanes
+            Partial(_relaxed, interned(function), self._role), self._box, self._tol, *lanes
         )
 
     def shared(self, function: Callable[[FlatProblem], PyTree]) -> PyTree:

@@ -2,6 +2,7 @@
 
 import numpy as np
 
+from jaxtraj.base.trees import Array
 from jaxtraj.core.flat import FlatProblem
 from jaxtraj.engine.control import current_watch
 from jaxtraj.expressions.intervals.arithmetic import Interval
@@ -76,12 +77,10 @@ def may_have_kinks(contractor: Contractor, z: Interval) -> bool:
     )
 
 
-def ranges(
-    contractor: Contractor, lower: np.ndarray, upper: np.ndarray, cutoff: float = np.inf
-) -> Interval | None:
+def ranges(contractor: Contractor, lower: Array, upper: Array, cutoff: float = np.inf) -> Interval | None:
     """The range of each node in one box, as a column, or None if no point there is below the cutoff."""
     z = contractor.limits.copy()
-    z[: contractor.size, 0] = z[: contractor.size, 0] & Interval.of(lower.astype(float), upper.astype(float))
+    z[: contractor.size, 0] = z[: contractor.size, 0] & Interval.of(*np.array([lower, upper], float))
     contractor.cut_off(z, cutoff)
     for _ in range(_PASSES):
         contractor.narrow(z)

@@ -61,14 +61,14 @@ class MasterRelaxation:
         gap = _GAP_AT_ZERO * unit if abs(value) < _ZERO * unit else share * abs(value)
         return value if value == np.inf else value - gaps * gap
 
-    def ranges(self, lower: np.ndarray, upper: np.ndarray, cutoff: float) -> Interval | None:
+    def ranges(self, lower: Array, upper: Array, cutoff: float) -> Interval | None:
         """The nodes' ranges in a part of the box. None if no point there is below the cutoff."""
         self.work += _SECONDS_A_LAYER * len(self._contractor.layers)
         return ranges(self._contractor, lower, upper, cutoff)
 
     def ranges_holding(self, held: np.ndarray, values: np.ndarray, cutoff: float) -> Interval | None:
         """The same, where some variables are fixed."""
-        lower, upper = self._problem.lower.astype(float), self._problem.upper.astype(float)
+        lower, upper = np.array([self._problem.lower, self._problem.upper], float)
         lower[held] = upper[held] = values
         return self.ranges(lower, upper, cutoff)
 

@@ -8,7 +8,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
-from numpy.typing import DTypeLike
+from jax.typing import DTypeLike
 
 from jaxtraj.backend.compiling import compiled
 from jaxtraj.base import noise

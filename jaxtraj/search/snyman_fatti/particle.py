@@ -109,7 +109,7 @@ class Particle(LocalMethod[ParticleState]):
         outside = (x < problem.lower) | (x > problem.upper)
         fractions = noise.uniform(state.seed, len(x), x.dtype)
         anywhere = problem.lower * (1 - fractions) + problem.upper * fractions
-        return problem.clip(jnp.where(outside, anywhere, x)), drift, outside.any()
+        return problem.clip(jnp.where(outside, anywhere, x)), drift, jnp.any(outside)
 
     def _leapfrog_step(
         self, state: ParticleState, point: ParticlePoint, drift: Array, jumped: bool | Array
