@@ -16,6 +16,7 @@ ROOT = Path(__file__).resolve().parent.parent
 TESTS = ["tests/libraries.py", "tests/nonsmooth/test_sites.py::test_each_form_of_kink_is_seen"]
 TESTS += [f"tests/symbolic/test_{name}.py" for name in ("hosted", "matches")]
 TESTS += [f"tests/expressions/test_{name}.py" for name in ("primitives", "tape")]
+TESTS += [f"tests/backend/test_{name}.py" for name in ("matches", "storing")]
 
 
 def pythons() -> dict[int, Path]:

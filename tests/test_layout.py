@@ -1,6 +1,7 @@
 """Imports run one way, and importing the package has no side effect."""
 
 import ast
+import collections
 import graphlib
 import importlib.metadata
 import re
@@ -22,6 +23,7 @@ FILES = {
 }
 INSIDE = [name for name in FILES if name not in ("jaxtraj", "jaxtraj.__main__")]
 JAXPR_WORDS = {"eqns", "equations", "invars", "outvars", "primitive", "make_jaxpr", "jaxpr", "aval"}
+PLATFORM_WORDS = {"default_backend", "default_device", "jax_default_device", "platform", "is_accelerator"}
 
 
 def imports_of(name):
@@ -61,6 +63,29 @@ def test_only_the_lowest_packages_read_jaxprs():
                 node.attr != "equations" or "program" in ast.unparse(node)
             ):
                 assert node.attr not in JAXPR_WORDS, f"{name}, line {node.lineno}, reads `.{node.attr}`"
+
+
+def test_only_the_backend_asks_which_platform_it_is_on():
+    for name, tree in FILES.items():
+        for node in () if name.startswith("jaxtraj.backend") else ast.walk(tree):
+            if isinstance(node, ast.Attribute):
+                owner, words = ast.unparse(node.value), {node.attr}
+            elif isinstance(node, ast.ImportFrom):
+                owner, words = node.module, {alias.name for alias in node.names}
+            else:
+                continue
+            # A mesh that the user gives has `devices` too.
+            forbidden = PLATFORM_WORDS | ({"devices", "local_devices"} if owner == "jax" else set())
+            assert not words & forbidden, f"{name}, line {node.lineno}"
+
+
+def test_no_two_classes_have_one_name():
+    homes = collections.defaultdict(list)
+    for name, tree in FILES.items():
+        for node in ast.walk(tree):
+            if isinstance(node, ast.ClassDef):
+                homes[node.name].append(name)
+    assert {name: files for name, files in homes.items() if len(files) > 1} == {}
 
 
 def test_the_version():
