@@ -22,6 +22,7 @@ Options = tuple[tuple[str, str | int | bool], ...]
 
 _SHARE_OF_MEMORY = 1 / 8  # That the lanes may take. The rest is for the results, and the user's own arrays.
 _MOST_LANES = 2**16  # More are no quicker for each, and leave more idle while the last runs end.
+_FEWEST_UNROLLED = 2**14  # Lanes.
 _MEMORY_IF_UNKNOWN = 2**31
 
 
@@ -46,6 +47,10 @@ class Backend:
         if self.is_accelerator:
             return 1
         return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+
+    def unrolls(self, lanes: int) -> bool:
+        """Whether a step on so many lanes gains from `symbolic.unrolling`, which is slow to compile."""
+        return self.is_accelerator and lanes >= _FEWEST_UNROLLED
 
     def lanes(self, on_a_core: int, bytes_a_lane: Callable[[], int]) -> int:
         """How many lanes advance together: what suits a core's cache, or what fills an accelerator.

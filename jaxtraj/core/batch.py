@@ -37,7 +37,7 @@ class Batch:
     """For methods that narrow their bounds as they go. Only lanes on the host can have one."""
 
     def __init__(self, arrays: list[Array], rest: Static, by_lane: tuple[bool, ...]) -> None:
-        self._arrays, self._rest, self._by_lane = arrays, rest, by_lane
+        self.arrays, self._rest, self._by_lane = arrays, rest, by_lane
         self.method, problem = join(arrays, rest)
         self.problem: FlatProblem = problem
         """For its sizes and its structure only: read numbers through `map` or `shared`."""
@@ -55,7 +55,7 @@ class Batch:
         def one(arrays: list[Array], *lane: PyTree) -> PyTree:
             return function(*join(arrays, self._rest), *lane)
 
-        return jax.vmap(one, (axes, *[-1] * len(lanes)), -1)(self._arrays, *lanes)
+        return jax.vmap(one, (axes, *[-1] * len(lanes)), -1)(self.arrays, *lanes)
 
     def shared(self, function: Callable[[FlatProblem], PyTree]) -> PyTree:
         """`function(problem)`, with a last axis that broadcasts against the lanes."""

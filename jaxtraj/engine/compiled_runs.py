@@ -28,7 +28,10 @@ from jaxtraj.engine.control import Watch, current_watch
 from jaxtraj.engine.devices import Devices
 from jaxtraj.engine.jobs import Jobs
 from jaxtraj.engine.loop import Ends, Loop, Progress
+from jaxtraj.engine.unrolled_loop import UnrolledLoop
 from jaxtraj.symbolic.opaque.parts import sources
+
+_Parts = tuple[list[Array], Static, tuple[bool, ...]]
 
 _SECONDS_BETWEEN_LOOKS = 0.1  # At the clock, and for Ctrl-C.
 _LONGEST_SLICE = 2**20  # Steps.
@@ -94,17 +97,17 @@ def _bytes_a_lane(
     return peak_bytes(first_step, list(kinds), dict(own))
 
 
-def _parts(
-    method: LocalMethod, problem: FlatProblem, jobs: Jobs
-) -> tuple[list[Array], Static, tuple[bool, ...]]:
+def _parts(method: LocalMethod, problem: FlatProblem, jobs: Jobs) -> _Parts:
     """`split((method, problem))` with the jobs' own fields, and which arrays those are."""
     own = jobs.own_fields()
     arrays, rest = split((method, problem.replace(x0=None, **own)))
     return arrays, rest, tuple(any(array is rows for rows in own.values()) for array in arrays)
 
 
-def _loop(method: LocalMethod, problem: FlatProblem, jobs: Jobs, lanes: int) -> Loop:
-    return Loop(*_parts(method, problem, jobs), jobs.starts, jobs.active, min(lanes, len(jobs.starts)))
+def _loop(parts: _Parts, starts: Array, active: Array, lanes: int, is_repeated: bool = False) -> Loop:
+    lanes = min(lanes, len(starts))
+    kind = UnrolledLoop if is_repeated and backend.current().unrolls(lanes) else Loop
+    return kind(*parts, starts, active, lanes)
 
 
 @compiled
@@ -117,7 +120,7 @@ def _advance(
     budget: np.int32,
     is_repeated: bool = False,
 ) -> Slice:
-    loop = _loop(method, problem, jobs, lanes)
+    loop = _loop(_parts(method, problem, jobs), jobs.starts, jobs.active, lanes, is_repeated)
     progress = in_one_kernel(lambda progress: loop.advance(progress, budget), progress, whole=is_repeated)
     finished = progress.taken - jnp.sum(progress.status < 0)
     return Slice(progress, jnp.stack([loop.unfinished(progress), finished]))
@@ -125,7 +128,7 @@ def _advance(
 
 @compiled_for_one_use
 def _begin(method: LocalMethod, problem: FlatProblem, jobs: Jobs, lanes: int) -> Progress:
-    return _loop(method, problem, jobs, lanes).begin()
+    return _loop(_parts(method, problem, jobs), jobs.starts, jobs.active, lanes).begin()
 
 
 def _on_the_clock(
@@ -204,7 +207,7 @@ def _joining_vmap(
     @jax.custom_batching.custom_vmap
     @one_matrix_at_a_time
     def run(arrays: list[Array], starts: Array, active: Array) -> Ends:
-        loop = Loop(arrays, rest, by_instance, starts, active, min(lanes, len(starts)))
+        loop = _loop((arrays, rest, by_instance), starts, active, lanes, is_repeated=True)
         return loop.advance(loop.begin(), np.int32(2**31 - 1)).ends
 
     @run.def_vmap

@@ -22,6 +22,8 @@ from jaxtraj.core.flat import FlatProblem
 from jaxtraj.core.method import LocalMethod
 from jaxtraj.core.status import RUNNING, Status
 
+_REFILL = 6
+
 
 class Ends(NamedTuple):
     """Where each start ended, by the method's own account. Starts are on the first axis."""
@@ -37,7 +39,7 @@ class Ends(NamedTuple):
 class Progress(NamedTuple):
     """The loop's state. A lane whose `job` is past the last start is idle."""
 
-    state: Packed
+    state: PyTree  # The lanes' states, in a container with `of` and `tree`, such as `Packed`.
     status: Array
     steps: Array
     job: Array
@@ -102,7 +104,7 @@ class Loop:
             progress = self._refill(both[0])
             batch = self._batch(progress.job)
             # Refilling costs about as much as a step, so it waits until a share of the lanes has stopped.
-            enough = jnp.where(self._waiting(progress), self._lanes - max(1, self._lanes // 6), 0)
+            enough = jnp.where(self._waiting(progress), self._lanes - max(1, self._lanes // _REFILL), 0)
             progress, budget = lax.while_loop(
                 lambda both: (jnp.sum(both[0].status == RUNNING) > enough) & (both[1] > 0),
                 lambda both: (self._step_and_test(batch, both[0]), both[1] - 1),
@@ -139,7 +141,7 @@ class Loop:
         place = progress.taken + jnp.cumsum(free, dtype=jnp.int32) - 1
         job = jnp.where(free, self._job_at(progress, place), progress.job)
         progress = progress._replace(
-            state=Packed.of(choose(free, self._fresh_state(job), progress.state.tree())),
+            state=choose(free, progress.state.of(self._fresh_state(job)), progress.state),
             status=jnp.where(job < self._jobs, RUNNING, progress.status),
             steps=jnp.where(free, 0, progress.steps),
             job=job,
@@ -152,10 +154,7 @@ class Loop:
 
         def step(_: int, progress: Progress) -> Progress:
             moving = running & (progress.steps < method.max_steps)
-            old = progress.state.tree()
-            state = Packed.of(
-                choose(moving, with_stores(functools.partial(method.step_lanes, batch), old), old)
-            )
+            state = self._stepped(batch, progress.state, moving)
             return self._record(batch, progress._replace(state=state, steps=progress.steps + moving))
 
         several = method.steps_per_test
@@ -165,6 +164,12 @@ class Loop:
             (status == RUNNING) & (progress.steps >= method.max_steps), Status.max_steps, status
         )
         return progress._replace(status=jnp.where(running, status, progress.status).astype(jnp.int32))
+
+    def _stepped(self, batch: Batch, state: Packed, moving: Array) -> Packed:
+        old = state.tree()
+        return Packed.of(
+            choose(moving, with_stores(functools.partial(batch.method.step_lanes, batch), old), old)
+        )
 
     def _write_out(self, batch: Batch, progress: Progress) -> Progress:
         ends = jax.tree.map(

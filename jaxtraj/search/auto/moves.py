@@ -1,18 +1,15 @@
-"""Ways to disturb a minimum that is made of blocks."""
+"""Ways to disturb minima that are made of blocks. Points are rows, and each function moves many at once."""
 
 import numpy as np
 
 from jaxtraj.base.trees import Array
 from jaxtraj.core.flat import FlatProblem
-from jaxtraj.engine.control import current_watch
 from jaxtraj.search.auto.proposals import reflected
 from jaxtraj.search.auto.quasi_newton import merits
 
 TRIALS = 32  # Places, and then blocks, that are tried for one relocation.
-_RELOCATIONS, _STIRS = (
-    0.4,
-    0.35,
-)  # The fractions of the hops that move one block, and a neighbourhood. Others move all.
+_RELOCATIONS = 13  # Of every `TRIALS` hops, so many move one block to a vacancy.
+_STIRS = 0.6  # Of the others, this fraction moves a block and its neighbours. The rest move all blocks.
 # How far a block moves, in spacings. Less mostly returns to the same minimum, and more forgets it.
 _SHAKE, _STIR, _SCRAMBLE = (0.3, 0.5), 0.75, 1.0
 
@@ -29,60 +26,68 @@ class Moves:
         self, problem: FlatProblem, places: np.ndarray, x: Array, random: np.random.Generator
     ) -> None:
         self._problem, self._places, self._random = problem, places, random
-        lengths = problem.lengths(x)
+        lengths, blocks = problem.lengths(x), np.asarray(x)[places]
         self.lengths = np.where(lengths > 0, lengths, 1)
         self.lengths[places] = self._units = np.median(self.lengths[places], 0)
-        nearest = [np.partition(self._distances(x, block), 1)[1] for block in x[places]]
+        nearest = np.partition(self._distances(blocks[None], blocks), 1)[:, 1]
         self.spacing = max(np.median(nearest), 0.1 / len(places))
         # A column that hardly varies, such as a radius, moves less than a position does.
-        shape = np.clip((x[places] / self._units).std(0) / self.spacing, 0.1, 1)
+        shape = np.clip((blocks / self._units).std(0) / self.spacing, 0.1, 1)
         self._strides = self._units * self.spacing * shape / np.linalg.norm(shape)
 
-    def scrambled(self, x: Array) -> np.ndarray:
-        """A start that has forgotten the arrangement of `x`."""
-        return self._shaken(x, self._places, _SCRAMBLE)
+    def hops(self, x: np.ndarray, afresh: np.ndarray, penalty: Array) -> tuple[np.ndarray, int]:
+        """A start near each point, and the evaluations that they took. The points are a multiple of `TRIALS`.
 
-    def hop(self, x: Array, penalty: Array) -> tuple[np.ndarray, int]:
-        """A start near `x`, and the evaluations that it took. `penalty` weighs the rows' violations."""
-        places, random = self._places, self._random
-        kind = random.uniform()
-        if kind < _RELOCATIONS and not current_watch().should_stop():
-            return self._relocated(x, penalty), 2 * TRIALS
-        if kind < _RELOCATIONS + _STIRS:
-            nearest = np.argsort(self._distances(x, x[random.choice(places)]))
-            return self._shaken(x, places[nearest[: random.integers(2, 3 + len(places) // 3)]], _STIR), 0
-        return self._shaken(x, places, random.uniform(*_SHAKE)), 0
+        Those marked `afresh` forget their arrangement. `penalty` weighs the rows' violations.
+        """
+        random, count, blocks = self._random, len(x), x[:, self._places]
+        ranks = self._distances(blocks, self._any_of(blocks)).argsort(1).argsort(1)
+        is_near = ranks < random.integers(2, 3 + len(self._places) // 3, (count, 1))
+        is_stirred = random.uniform(size=(count, 1)) < _STIRS
+        sizes = np.where(is_stirred, _STIR * is_near, random.uniform(*_SHAKE, (count, 1)))
+        sizes = np.where(afresh[:, None], _SCRAMBLE, sizes)
+        starts = x.copy()
+        starts[:, self._places] += sizes[..., None] * self._steps(*blocks.shape[:2])
+        chosen = random.permutation(count)[: count // TRIALS * _RELOCATIONS]
+        relocated = self._relocated(x[chosen], penalty)
+        starts[chosen] = np.where(afresh[chosen, None], starts[chosen], relocated)
+        return reflected(self._problem, starts), 2 * TRIALS * len(chosen)
 
-    def _shaken(self, x: Array, places: np.ndarray, size: float) -> np.ndarray:
-        x = np.array(x)
-        x[places] += size * self._steps(len(places))
-        return reflected(self._problem, x)
-
-    def _relocated(self, x: Array, penalty: Array) -> np.ndarray:
+    def _relocated(self, x: np.ndarray, penalty: Array) -> np.ndarray:
         """The function itself picks a vacancy, and then the block that is best moved there."""
-        places, random = self._places, self._random
-        spots = x[random.choice(places, TRIALS)] + self._steps(TRIALS)
-        mover = random.integers(len(places))
-        trials, values = self._tried(x, np.full(TRIALS, mover), spots, penalty)
-        is_home = np.linalg.norm((spots - x[places[mover]]) / self._units, axis=1) < self.spacing
-        spot = trials[np.where(is_home, np.inf, values).argmin(), places[mover]]
+        random, each, blocks = self._random, np.arange(len(x)), x[:, self._places]
+        count, first = len(self._places), self._places[0]
+        spots = blocks[each[:, None], random.integers(count, size=(len(x), TRIALS))] + self._steps(len(x), TRIALS)
+        box = self._problem.replace(lower=self._problem.lower[first], upper=self._problem.upper[first])
+        spots, movers = reflected(box, spots), random.integers(count, size=(len(x), 1))
+        _, values = self._tried(x, movers, spots, penalty)
+        is_home = self._distances(spots, blocks[each, movers[:, 0]]) < self.spacing
+        vacancies = spots[each, np.where(is_home, np.inf, values).argmin(1)]
         # A neighbour of the vacancy would only slide back.
-        others = np.argsort(self._distances(x, spot))[min(4, len(places) // 4) :]
-        trials, values = self._tried(x, random.choice(others, TRIALS), spot, penalty)
-        return trials[values.argmin()]
+        ranks = random.integers(min(4, count // 4), count, (len(x), TRIALS))
+        movers = np.take_along_axis(self._distances(blocks, vacancies).argsort(1), ranks, 1)
+        trials, values = self._tried(x, movers, vacancies[:, None], penalty)
+        return trials[each, values.argmin(1)]
 
     def _tried(
-        self, x: Array, movers: np.ndarray, spots: Array, penalty: Array
+        self, x: np.ndarray, movers: np.ndarray, spots: np.ndarray, penalty: Array
     ) -> tuple[np.ndarray, np.ndarray]:
-        trials = np.tile(x, (TRIALS, 1))
-        trials[np.arange(TRIALS)[:, None], self._places[movers]] = spots
-        trials = reflected(self._problem, trials)
-        multipliers = np.zeros((TRIALS, self._problem.rows), x.dtype)
-        return trials, np.asarray(merits(self._problem, trials, multipliers, penalty))
+        """`TRIALS` copies of each point with one block moved, and their merits."""
+        trials = x[:, None].repeat(TRIALS, 1)
+        trials[np.arange(len(x))[:, None, None], np.arange(TRIALS)[:, None], self._places[movers]] = spots
+        # In batches as large as a generation, so that `merits` is compiled for one shape.
+        batches = trials.reshape(_RELOCATIONS, -1, x.shape[1])
+        multipliers = np.zeros((batches.shape[1], self._problem.rows), x.dtype)
+        values = [merits(self._problem, batch, multipliers, penalty) for batch in batches]
+        return trials, np.reshape(values, (len(x), TRIALS))
 
-    def _steps(self, count: int) -> np.ndarray:
+    def _any_of(self, blocks: np.ndarray) -> np.ndarray:
+        return blocks[np.arange(len(blocks)), self._random.integers(len(self._places), size=len(blocks))]
+
+    def _steps(self, *shape: int) -> np.ndarray:
         """Each is about a spacing long."""
-        return self._strides * self._random.standard_normal((count, len(self._strides)))
+        return self._strides * self._random.standard_normal((*shape, len(self._strides)))
 
-    def _distances(self, x: Array, block: Array) -> np.ndarray:
-        return np.linalg.norm((x[self._places] - block) / self._units, axis=1)
+    def _distances(self, blocks: np.ndarray, others: np.ndarray) -> np.ndarray:
+        """From each point's blocks to its own one of `others`."""
+        return np.linalg.norm((blocks - others[:, None]) / self._units, axis=-1)
