@@ -4,13 +4,17 @@ VENV ?= .venv
 BIN := $(VENV)/bin
 EXPERIMENTS = $(subst /,.,$(basename $(shell cd experiments && grep -l '^if __name__ == "__main__"' races/*.py papers/*.py)))
 
-.PHONY: run test lint docs experiments versions clean
+.PHONY: run test gpu lint docs experiments versions clean
 
 run: $(VENV)/.installed-plot
 	$(BIN)/jaxtraj solve g10
 
 test: $(VENV)/.installed-test
 	$(BIN)/python -m pytest -n auto --maxprocesses 4 --dist loadfile $(TESTS)
+
+# The tests and a race on this machine's GPU. It installs nothing, so PYTHON must have JAX for CUDA and pytest.
+gpu:
+	@$(PYTHON) -m experiments.races.gpu
 
 lint: $(VENV)/.installed-dev
 	$(BIN)/ruff check .

@@ -1,5 +1,4 @@
 import atexit
-import contextlib
 import gc
 import os
 import signal
@@ -73,14 +72,16 @@ def pytest_addoption(parser):
     parser.addoption("--accelerator", action="store_true", help="use the accelerator's backend on any device")
 
 
+@pytest.fixture
+def accelerator():
+    with backend.using(backend.ACCELERATOR):
+        yield
+
+
 @pytest.fixture(autouse=True)
 def chosen_backend(request):
-    with (
-        backend.using(backend.ACCELERATOR)
-        if request.config.getoption("accelerator")
-        else contextlib.nullcontext()
-    ):
-        yield
+    if request.config.getoption("accelerator"):
+        request.getfixturevalue("accelerator")
 
 
 def pytest_runtest_teardown():

@@ -1,6 +1,7 @@
 """What every method promises. Each is compiled twice: traced in float64, and outside `jit` in float32."""
 
 import functools
+import re
 
 import jax
 import jax.numpy as jnp
@@ -9,6 +10,7 @@ import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 
 import jaxtraj as jt
+from jaxtraj import backend
 
 METHODS = {
     name: value
@@ -50,7 +52,10 @@ def assert_same(first, second):
 
 
 def each(names):
-    return pytest.mark.parametrize("name", sorted(names))
+    """With `--dist loadgroup`, the tests of one method go to one process, which compiles it once."""
+    return pytest.mark.parametrize(
+        "name", [pytest.param(n, marks=pytest.mark.xdist_group(n)) for n in sorted(names)]
+    )
 
 
 def test_every_method_of_the_interface_is_here():
@@ -64,7 +69,7 @@ CENTRES, FLOORS = np.array([CENTRE, -CENTRE, CENTRE, CENTRE * np.nan, CENTRE]), 
 
 @functools.cache
 def batch(name):
-    """Each lane's results, and the program's text. `slope` is that of `x` in the centre's first element."""
+    """Each lane's results, the program's text, and that for CUDA. `slope` is dx / dcentre[0]."""
 
     def solve(centre, floor):
         solution = jt.solve(problem(name, centre, floor), method=METHODS[name](), key=jax.random.key(3))
@@ -78,16 +83,20 @@ def batch(name):
         x, slope, fields = jax.jvp(lambda c: solve(c, floor), (centre,), (np.eye(3)[0],), has_aux=True)
         return fields | {"x": x, "slope": slope}
 
-    lowered = jax.jit(jax.vmap(results)).lower(CENTRES, FLOORS)
-    return jax.device_get(lowered.compile()(CENTRES, FLOORS)), lowered.as_text()
+    traced = jax.jit(jax.vmap(results)).trace(CENTRES, FLOORS)
+    lowered = traced.lower()
+    for_cuda = backend.current().is_accelerator and traced.lower(lowering_platforms=["cuda"]).as_text()
+    return jax.device_get(lowered.compile()(CENTRES, FLOORS)), lowered.as_text(), for_cuda
 
 
 @each(METHODS.keys() - ON_THE_HOST)
 def test_it_solves_a_pytree_under_jit_and_vmap_with_no_callback(name):
-    solutions, program = batch(name)
+    solutions, program, for_cuda = batch(name)
     assert solutions["success"][:2].all()
     assert_allclose(solutions["x"][:2], list(map(nearest, [name] * 2, CENTRES, FLOORS)), atol=1e-4)
     assert "callback" not in program
+    if backend.current().is_accelerator:
+        assert not re.search("xla_cpu|inlineable|lapack_|callback", for_cuda)
 
 
 @each(METHODS.keys() - ON_THE_HOST)

@@ -41,6 +41,12 @@ class Backend:
     """The seconds that a step takes however few its lanes are."""
     compile_time: float
     """As a multiple of a CPU's."""
+    widening: int
+    """How many times more starts a round of a search takes than on a CPU."""
+    most_idle: float
+    """The fraction of the lanes that may stop before they are refilled, which costs about a step."""
+    largest_lanewise: int
+    """The largest matrix that array operations across the lanes factorise sooner than the library does."""
 
     def threads(self) -> int:
         """How many loops run side by side, each with its share of the starts."""
@@ -80,14 +86,20 @@ CPU = Backend(
     speed=1,
     step_latency=0,
     compile_time=1,
+    widening=1,
+    most_idle=1 / 6,
+    largest_lanewise=64,
 )
 ACCELERATOR = Backend(
     is_accelerator=True,
     options=(),
     options_for_one_use=(),
     speed=100,
-    step_latency=5e-4,
-    compile_time=3,
+    step_latency=2e-4,
+    compile_time=4,
+    widening=32,
+    most_idle=1 / 3,
+    largest_lanewise=14,
 )
 
 _chosen = jax.make_user_context()  # JAX keys its caches by this, so no trace serves the wrong backend.

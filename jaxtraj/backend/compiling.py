@@ -140,5 +140,10 @@ def sent(tree: Result) -> Result:
     return join([jax.device_put(array) if array.size >= _LARGE else array for array in arrays], rest)
 
 
+def fetched(tree: Result) -> Result:
+    """The pytree in NumPy, unless it is traced. For bookkeeping, which would compile at each operation."""
+    return tree if is_traced(tree) else jax.device_get(tree)
+
+
 def _is_large(array: Array) -> bool:
     return array.size >= _LARGE and isinstance(array, jax.Array)

@@ -54,6 +54,10 @@ class Prices(NamedTuple):
             compiling=(3 + 0.03 * stages + 0.03 * min(size, 200)) * dives * where.compile_time,
         )
 
+    def compiled(self, work: Work) -> float:
+        """How long some work takes compiled."""
+        return work.group_steps * backend.current().step_latency + work.lane_steps * self.compiled_step
+
     def lost_on_host(self, work: Work) -> float:
         """How much longer some work takes on the host than compiled."""
         of_groups = work.group_steps * max(self.group_step - backend.current().step_latency, 0)

@@ -13,6 +13,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
+from jaxtraj import backend
 from jaxtraj.backend.compiling import Static, join
 from jaxtraj.backend.packed import Packed
 from jaxtraj.backend.storing import with_stores
@@ -21,8 +22,6 @@ from jaxtraj.core.batch import Batch
 from jaxtraj.core.flat import FlatProblem
 from jaxtraj.core.method import LocalMethod
 from jaxtraj.core.status import RUNNING, Status
-
-_REFILL = 6
 
 
 class Ends(NamedTuple):
@@ -103,8 +102,11 @@ class Loop:
         def outer(both: tuple[Progress, Array]) -> tuple[Progress, Array]:
             progress = self._refill(both[0])
             batch = self._batch(progress.job)
-            # Refilling costs about as much as a step, so it waits until a share of the lanes has stopped.
-            enough = jnp.where(self._waiting(progress), self._lanes - max(1, self._lanes // _REFILL), 0)
+            enough = jnp.where(
+                self._waiting(progress),
+                self._lanes - max(1, int(self._lanes * backend.current().most_idle)),
+                0,
+            )
             progress, budget = lax.while_loop(
                 lambda both: (jnp.sum(both[0].status == RUNNING) > enough) & (both[1] > 0),
                 lambda both: (self._step_and_test(batch, both[0]), both[1] - 1),

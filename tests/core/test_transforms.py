@@ -66,6 +66,7 @@ def test_a_lane_does_not_depend_on_its_neighbours():
         assert_array_equal(np.asarray(first)[:3], np.asarray(second)[:3])
 
 
+@pytest.mark.usefixtures("accelerator")
 def test_the_solve_and_its_gradient_lower_for_cuda_in_float32_with_no_host_callback():
     with jax.enable_x64(False):
         exported = jax.export.export(

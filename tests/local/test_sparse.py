@@ -182,6 +182,7 @@ def test_under_vmap_and_grad_the_solve_is_the_hosts_and_its_slope_that_of_differ
         assert_allclose(slopes[lane], (more - less) / 2e-3, rtol=1e-4)
 
 
+@pytest.mark.usefixtures("accelerator")
 def test_a_long_horizon_lowers_for_cuda_with_no_callback_and_no_large_array():
     with jax.enable_x64(False):
         slope = jax.jit(jax.grad(lambda distance: sprint(distance, 1000, None)[0]))

@@ -6,6 +6,7 @@ from collections.abc import Callable
 import equinox as eqx
 import numpy as np
 
+from jaxtraj import backend
 from jaxtraj.base.options import require_range
 from jaxtraj.base.trees import Array, choose, is_traced
 from jaxtraj.core import sparse
@@ -25,7 +26,7 @@ from jaxtraj.local.interior_flow.state import Iterate, ProblemData, first_iterat
 
 ModelAt = Callable[[Array, Array, Array], tuple[QuadraticModel, Values]]
 
-_LARGEST_FOR = {"lanewise": 64, "lapack": 1000, "cg": np.inf}  # Variables. "auto" takes the first that fits.
+_LARGEST_DENSE = 1000  # Variables, for which "auto" still takes full matrices.
 _LARGEST_LANE_BYTES = 2**32
 _MOST_STAGES = 64  # A deeper tape, as of a long recurrence, compiles more slowly than autodiff does.
 
@@ -50,7 +51,7 @@ class InteriorFlow(LanewiseMethod[Iterate]):
 
     def __check_init__(self) -> None:
         require_range(self, "barrier", above=0, most=1)
-        if self.linear_solver not in ("auto", "sparse", *_LARGEST_FOR):
+        if self.linear_solver not in ("auto", "sparse", "lanewise", "lapack", "cg"):
             raise ValueError(
                 f"`linear_solver` must be auto, lanewise, lapack, sparse or cg, not {self.linear_solver!r}."
             )
@@ -91,8 +92,9 @@ class InteriorFlow(LanewiseMethod[Iterate]):
             return self.linear_solver
         if sparse.is_sparse(problem.functions):
             return "sparse"
-        fits = _dense_bytes(problem) <= 2**29 or (problem.size <= 1000 and _tape(problem))
-        return next(name for name, most in _LARGEST_FOR.items() if problem.size <= most) if fits else "cg"
+        if problem.size > _LARGEST_DENSE or (_dense_bytes(problem) > 2**29 and not _tape(problem)):
+            return "cg"
+        return "lanewise" if problem.size <= backend.current().largest_lanewise else "lapack"
 
     @property
     def runs_on_host(self) -> bool:

@@ -11,6 +11,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from jaxtraj import backend
 from jaxtraj.backend.vectors import padded, take
 from jaxtraj.base.trees import Array, PyTree, namespace
 from jaxtraj.core.flat import FlatProblem
@@ -162,7 +163,8 @@ class TapeModel(QuadraticModel):
         hessian = jnp.broadcast_to(self._hessian, (len(self._hessian), gram.shape[1]))
         parts = jnp.concatenate([gram, hessian, diagonal, rhs])
         table, order = emit.sum_products(list(sums.values()), [parts])
-        solver = solve_lanewise if size - sum(map(len, rounds)) <= _LARGEST_LANEWISE_CORE else self._solver
+        largest = min(_LARGEST_LANEWISE_CORE, backend.current().largest_lanewise)
+        solver = solve_lanewise if size - sum(map(len, rounds)) <= largest else self._solver
         solution, rows = pre_elimination.solve(rounds, table, dict(zip(sums, order.tolist())), size, solver)
         return take(solution, np.array([rows[variable] for variable in range(size)]))
 

@@ -4,11 +4,13 @@ from typing import NamedTuple
 
 import numpy as np
 
+from jaxtraj import backend
 from jaxtraj.base.trees import Array
 from jaxtraj.core.flat import FlatProblem
 from jaxtraj.core.method import LocalMethod
 from jaxtraj.core.sparse import is_sparse
 from jaxtraj.engine.choice import Prices
+from jaxtraj.engine.control import current_watch
 from jaxtraj.engine.host_loop import Work
 from jaxtraj.expressions.tape import tape_of
 from jaxtraj.symbolic.opaque.parts import calls
@@ -40,12 +42,15 @@ class Effort(NamedTuple):
         has_time_limit: bool,
     ) -> "Effort":
         """The effort for a problem, where the user's `starts` and `rounds` do not say."""
-        seconds = _seconds_a_start(problem)
+        # Only a round that is sure to be compiled can count on an accelerator. A trace may be one instance of
+        # very many, which fill the device already.
+        where = backend.current() if not staged and current_watch().compile else backend.CPU
+        seconds, widening = _seconds_a_start(problem) / where.speed, where.widening
         # With no time limit, a search should be over before compiling would pay. So it has the host's prices.
         one_at_a_time = not staged and local.needs_host(
             problem
         )  # Then `x0` is a round by itself, and answers early.
-        may_compile = staged or one_at_a_time or (has_time_limit and not problem.integers)
+        may_compile = staged or widening > 1 or one_at_a_time or (has_time_limit and not problem.integers)
         prices = Prices(0, 0, 0, 0) if may_compile else Prices.of(problem)
         if starts is None and one_at_a_time and not problem.integers:
             starts = 1
@@ -54,10 +59,14 @@ class Effort(NamedTuple):
             in_a_second = 2 ** int(np.log2(max(1 / seconds, fewest)))
             lost = prices.lost_on_host(Work(0, int(_USUAL_STEPS / 2 * _relaxations(problem))))
             in_a_moment = 2 ** int(np.log2(max(_SECONDS_A_ROUND / (seconds + lost), _FEWEST_STARTS)))
-            most = local.lanes(problem) * (1 if staged else 4)
+            most = local.lanes(problem) * (1 if staged else 4 * widening)
             starts = int(min(in_a_second, most, in_a_moment if lost else most))
         steps = starts * _USUAL_STEPS * _relaxations(problem)
-        seconds = starts * seconds + prices.lost_on_host(Work(int(steps / starts), int(steps / 2)))
+        seconds = (
+            starts * seconds
+            + steps / starts * where.step_latency
+            + prices.lost_on_host(Work(int(steps / starts), int(steps / 2)))
+        )
         affordable = int((8 if problem.integers else 3) / seconds)
         patience = min(affordable, 8 if staged else 16)
         if has_time_limit:

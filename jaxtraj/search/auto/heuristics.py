@@ -10,10 +10,12 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from jaxtraj import backend
 from jaxtraj.backend.compiling import compiled
 from jaxtraj.base import noise
 from jaxtraj.base.trees import Array
 from jaxtraj.core.flat import FlatProblem
+from jaxtraj.core.method import LocalMethod
 from jaxtraj.engine.choice import Prices
 from jaxtraj.engine.control import current_watch, unheard
 from jaxtraj.engine.descend import descend
@@ -55,11 +57,12 @@ class _Resumable:
 class Heuristics:
     """Decides when each heuristic runs, and counts its work. Only outside `jit`."""
 
-    def __init__(self, problem: FlatProblem, key: Array) -> None:
+    def __init__(self, local: LocalMethod, problem: FlatProblem, key: Array) -> None:
         self._problem, self._key, self._sweeps_pay = problem, key, _suits_sweeps(problem)
-        stages = ("hop_runs", "evolution_runs", "trajectory_runs", "neighbour_runs")
+        stages = ("hop_runs", "evolution_runs", "trajectory_runs", "neighbour_runs", "wide_runs")
         self._counts: dict[str, int] = dict.fromkeys((*stages, "fun_evals", "grad_evals"), 0)
-        self._resumables: list[_Resumable] | None = None
+        self._wide = _wide_rounds(local, problem, key)
+        self._resumables: list[_Resumable] | None = None  # The others, once the problem has proved rugged.
         self._best_value = np.inf  # The least value that a heuristic has reported, or the pool has held.
 
     def stats(self) -> dict[str, np.ndarray]:
@@ -72,7 +75,7 @@ class Heuristics:
         # A heuristic takes thousands of values, and those of a black box are costly.
         if state.kind() != UNSURE or watch.compile is False or calls(problem.functions.program):
             return round_
-        may_compile = watch.seconds_left() >= _SECONDS_TO_COMPILE
+        may_compile = watch.seconds_left() >= _SECONDS_TO_COMPILE * backend.current().compile_time
         if (
             may_compile
             and len(problem.integers) == problem.size
@@ -83,12 +86,12 @@ class Heuristics:
         is_rare = state.hits <= 1 or state.miss_probability > _RUGGED
         is_rugged = state.has_several_minima and (is_rare or watch.seconds_left() < np.inf)
         if problem.integers or not is_rugged or state.pool.tier[1] != FEASIBLE:
-            return round_
+            return self._next_turn(self._wide, round_, state)
         if self._resumables is None:
             self._resumables = self._suited(state)
         if may_compile and self._sweeps_pay and is_rare:
             return self._trajectories(round_, state.pool, jax.random.fold_in(self._key, state.rounds))
-        return self._next_turn(round_, state)
+        return self._next_turn(self._resumables + self._wide, round_, state)
 
     def _suited(self, state: SearchState) -> list[_Resumable]:
         from jaxtraj.search.auto import blocks, evolution, hopping
@@ -114,12 +117,12 @@ class Heuristics:
             heuristics.append(_Resumable(candidates, hopping.SECONDS_A_TURN, compiling, turn_factor))
         return heuristics
 
-    def _next_turn(self, round_: Round, state: SearchState) -> Round:
+    def _next_turn(self, heuristics: list[_Resumable], round_: Round, state: SearchState) -> Round:
         """A turn of the heuristic that has failed least. With no time limit, one failure retires it."""
         left = current_watch().seconds_left()
         able = [
             heuristic
-            for heuristic in self._resumables or []
+            for heuristic in heuristics
             if left > _CAUTION * heuristic.seconds_to_compile
             and (left < np.inf or not heuristic.failed_turns)
         ]
@@ -136,7 +139,8 @@ class Heuristics:
 
     def _turn(self, heuristic: _Resumable, seconds: float, pool: Pool) -> Array | None:
         """A better point than any so far, if the heuristic finds one."""
-        watch, self._best_value = current_watch(), min(self._best_value, pool.value[0])
+        watch = current_watch()
+        self._best_value = min(self._best_value, pool.value[0] if pool.tier[0] == FEASIBLE else np.inf)
         best, left = None, seconds * (heuristic.turn_factor if heuristic.has_gained else 1)
         while left > 0 and watch.seconds_left() > _TO_CONFIRM * heuristic.seconds and not watch.should_stop():
             with np.errstate(all="ignore"):  # The function may be undefined at some points.
@@ -183,6 +187,19 @@ class Heuristics:
         self._counts["neighbour_runs"] += len(runs.x)
         self._counts["fun_evals"] += int(runs.counts["fun_evals"].sum())
         return proposals.replaced(problem, round_, runs.x, runs.feasible)
+
+
+def _wide_rounds(local: LocalMethod, problem: FlatProblem, key: Array) -> list[_Resumable]:
+    """Only on an accelerator, and for a long search. They take longer to compile than a usual one lasts."""
+    watch = current_watch()
+    is_wanted = backend.current().widening > 1 and (watch.compile or watch.seconds_left() < np.inf)
+    if not is_wanted or problem.integers or local.suited_to(problem).needs_host(problem):
+        return []
+    from jaxtraj.search.auto import wide
+
+    return [
+        _Resumable(wide.wide_rounds(local, problem, key), wide.SECONDS_A_TURN, Prices.of(problem).compiling)
+    ]
 
 
 def _suits_sweeps(problem: FlatProblem) -> bool:

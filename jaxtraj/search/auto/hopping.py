@@ -8,6 +8,7 @@ from collections.abc import Iterator
 import jax
 import numpy as np
 
+from jaxtraj import backend
 from jaxtraj.base.trees import Array
 from jaxtraj.core.evaluation import jacobian_at
 from jaxtraj.core.flat import FlatProblem
@@ -23,48 +24,45 @@ from jaxtraj.search.auto.pool import FEASIBLE, Pool
 from jaxtraj.search.auto.quasi_newton import QuasiNewton, merits
 
 SECONDS_A_TURN = 2
-_CHAINS = 8
-_HOPS = TRIALS // _CHAINS  # Of each in a generation. So `merits` has one shape, and is compiled once.
+_CHAINS = 8  # On a CPU, where a generation is `TRIALS` hops.
+_OF_CHAINS = 0.4
 _PATIENCE = 4  # Hops a block without a gain, after which a chain starts afresh.
 _MOST_STEPS = 5000
 _PRECISION = 2e-6  # Of a descent, as a fraction of the usual gap between minima.
 _LEAST_GAIN = 300  # In precisions.
 _REACH = 0.3  # The longest step of a descent, in the blocks' spacings.
-_OVERLAP = (
-    0.05  # Spacings by which the rows may be violated at first, so that blocks can slip past each other.
-)
+_OVERLAP = 0.05  # Spacings by which rows may be violated at first, so that blocks can slip past each other.
 
 
 def hops(
     problem: FlatProblem, places: np.ndarray, pool: Pool, leader: FlatRuns, random: np.random.Generator
 ) -> Iterator[Candidate]:
     """Each chain takes the best of its hops if that is lower. After many with no gain it starts afresh."""
-    problem, chains, known = problem.replace(x0=None), np.arange(_CHAINS), pool.tier == FEASIBLE
+    problem, known, where = problem.replace(x0=None), pool.tier == FEASIBLE, backend.current()
+    fitting = where.lanes(TRIALS, lambda: problem.functions.program.work() * problem.dtype.itemsize)
+    widening = int(np.clip(fitting // TRIALS, 1, where.widening))
+    # A wider generation has both more chains and more hops of each.
+    chains = np.arange(_CHAINS * 2 ** int(np.log2(widening) * _OF_CHAINS))
+    each = TRIALS * widening // len(chains)
     moves, gap = Moves(problem, places, pool.x[0], random), _gap(pool.value[known], 0) or 1.0
     descent, best_value = _descent(problem, leader, pool.value[0], moves, gap), pool.value[0]
-    x, value = pool.x[chains % known.sum()], pool.value[chains % known.sum()]
-    value[known.sum() :], idle = np.inf, np.zeros(_CHAINS, int)
+    x, value = (np.asarray(column)[chains % known.sum()] for column in (pool.x, pool.value))
+    value[known.sum() :], idle = np.inf, np.zeros(len(chains), int)
     while True:
         value[idle > _PATIENCE * len(places)] = np.inf
-        starts, trials = zip(
-            *(
-                moves.hop(x[i], descent.penalty) if value[i] < np.inf else (moves.scrambled(x[i]), 0)
-                for i in chains.repeat(_HOPS)
-            )
-        )
-        ends, estimates = _minima(descent, problem, np.array(starts), value.repeat(_HOPS))
+        starts, trials = moves.hops(x.repeat(each, 0), np.isinf(value).repeat(each), descent.penalty)
+        ends, estimates = _minima(descent, problem, starts, value.repeat(each))
         values = np.where((ends.status == Status.converged) | (problem.rows == 0), estimates, np.inf)
-        best = chains * _HOPS + values.reshape(_CHAINS, _HOPS).argmin(1)
+        best = chains * each + values.reshape(-1, each).argmin(1)
         least_gain = _LEAST_GAIN * descent.precision
         gains = values[best] < value - least_gain
         x[gains], value[gains] = ends.x[best[gains]], values[best[gains]]
-        idle = np.where(gains, 0, idle + _HOPS)
+        idle = np.where(gains, 0, idle + each)
 
         lowest, steps = values.argmin(), int(ends.steps.sum())
-        counts = {"hop_runs": len(starts), "fun_evals": steps + sum(trials), "grad_evals": steps}
-        yield Candidate(
-            ends.x[lowest], values[lowest], counts["fun_evals"] * _seconds_a_step(problem), counts
-        )
+        counts = {"hop_runs": len(starts), "fun_evals": steps + trials, "grad_evals": steps}
+        seconds = counts["fun_evals"] * _seconds_a_step(problem) + int(ends.steps.max()) * where.step_latency
+        yield Candidate(ends.x[lowest], values[lowest], seconds, counts)
         if values[lowest] < best_value - least_gain:  # The first minima may be nothing like the good ones.
             best_value, end = values[lowest], jax.tree.map(lambda column, row=lowest: column[row], ends)
             gap = _gap(np.maximum(estimates, best_value), least_gain) or gap
@@ -74,11 +72,13 @@ def hops(
 
 def seconds_to_compile(problem: FlatProblem) -> float:
     """An estimate, for `hops`."""
-    return 3 + 0.03 * len(problem.functions.program)
+    return (3 + 0.03 * len(problem.functions.program)) * backend.current().compile_time
 
 
 def _seconds_a_step(problem: FlatProblem) -> float:
-    return 1e-9 * (2000 + 30 * problem.size + 0.7 * problem.functions.program.work())
+    return (
+        1e-9 * (2000 + 30 * problem.size + 0.7 * problem.functions.program.work()) / backend.current().speed
+    )
 
 
 def _gap(values: Array, least: float | Array) -> float:
@@ -110,9 +110,9 @@ def _penalty(problem: FlatProblem, good: FlatRuns | Ends, spacings: np.ndarray, 
 def _minima(
     descent: QuasiNewton, problem: FlatProblem, starts: np.ndarray, cutoffs: Array
 ) -> tuple[Ends, np.ndarray]:
-    """Where the descents end, and their values. One lane is as quick as many, and compiles sooner."""
+    """Where the descents end, and their values."""
     current_watch().compiled = True
     jobs = Jobs(starts, np.ones(len(starts), bool), cutoff=cutoffs)
-    ends = jax.device_get(run_compiled(descent, problem, jobs, lanes=1, lane_step=_seconds_a_step(problem)))
+    ends = jax.device_get(run_compiled(descent, problem, jobs, lane_step=_seconds_a_step(problem)))
     # The Lagrangian is off by only the square of the little that the rows are still violated.
     return ends, np.asarray(merits(problem, ends.x, ends.multipliers, descent.penalty))

@@ -1,6 +1,5 @@
 """`Auto`: rounds of starts, each chosen by what the rounds before have found."""
 
-import dataclasses
 import functools
 from typing import TYPE_CHECKING, ClassVar
 
@@ -8,7 +7,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxtraj.backend.compiling import compiled, is_staged
+from jaxtraj.backend.compiling import compiled, fetched, is_staged
 from jaxtraj.base.options import require_count
 from jaxtraj.base.trees import Array, choose, namespace
 from jaxtraj.core.flat import FlatProblem
@@ -68,7 +67,7 @@ class Auto(GlobalMethod):
         has_time_limit = not staged and current_watch().seconds_left() < np.inf
         local = self.local.suited_to(problem)
         effort = Effort.of(problem, local, self.starts, self.rounds, staged, has_time_limit)
-        heuristics, run = (None, _staged_run) if staged else (Heuristics(problem, key), _run)
+        heuristics, run = (None, _staged_run) if staged else (Heuristics(self.local, problem, key), _run)
         integers = np.array(problem.integers, np.int32)
         prover = None if staged else current_watch().prover
 
@@ -122,10 +121,10 @@ def _run(
 ) -> FlatRuns:
     # Under `vmap` the instances that are done still go round, with nothing to run.
     active = (jnp if is_staged(due) else np).full(len(round_.starts), due)
-    first = _with_barrier(local, round_.barrier_factor)
+    first = proposals.with_barrier(local, round_.barrier_factor)
     if not problem.integers or local.takes_integers:
-        return descend(first, problem, round_.starts, active=active, best_only=True)
-    dive = Dive.over(first, _with_barrier(local, proposals.SMALL_BARRIER), problem)
+        return fetched(descend(first, problem, round_.starts, active=active, best_only=True))
+    dive = Dive.over(first, proposals.with_barrier(local, proposals.SMALL_BARRIER), problem)
     cutoffs = namespace(round_.cutoff).full(len(active), round_.cutoff, problem.dtype)
     return descend(
         dive,
@@ -139,13 +138,6 @@ def _run(
         best_only=True,
         smooth=smooth,
     )
-
-
-def _with_barrier(local: LocalMethod, barrier_factor: float | Array) -> LocalMethod:
-    if not isinstance(local, InteriorFlow):
-        return local
-    xp = namespace(barrier_factor, local.barrier)
-    return dataclasses.replace(local, barrier=xp.asarray(xp.asarray(barrier_factor) * local.barrier))
 
 
 _staged_run = compiled(_run)

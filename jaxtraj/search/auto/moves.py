@@ -57,7 +57,9 @@ class Moves:
         """The function itself picks a vacancy, and then the block that is best moved there."""
         random, each, blocks = self._random, np.arange(len(x)), x[:, self._places]
         count, first = len(self._places), self._places[0]
-        spots = blocks[each[:, None], random.integers(count, size=(len(x), TRIALS))] + self._steps(len(x), TRIALS)
+        spots = blocks[each[:, None], random.integers(count, size=(len(x), TRIALS))] + self._steps(
+            len(x), TRIALS
+        )
         box = self._problem.replace(lower=self._problem.lower[first], upper=self._problem.upper[first])
         spots, movers = reflected(box, spots), random.integers(count, size=(len(x), 1))
         _, values = self._tried(x, movers, spots, penalty)

@@ -1,5 +1,6 @@
 """Where the starts of a round come from."""
 
+import dataclasses
 from typing import NamedTuple
 
 import numpy as np
@@ -8,7 +9,9 @@ from jaxtraj.backend.compiling import light
 from jaxtraj.base import noise
 from jaxtraj.base.trees import Array, namespace
 from jaxtraj.core.flat import FlatProblem
+from jaxtraj.core.method import LocalMethod
 from jaxtraj.core.starts import spread
+from jaxtraj.local.interior_flow import InteriorFlow
 from jaxtraj.search.auto.pool import FEASIBLE, UNUSABLE, Pool
 
 SMALL_BARRIER, TINY_BARRIER = 2e-2, 1e-4  # Values of `Round.barrier_factor`.
@@ -83,6 +86,14 @@ def replaced(problem: FlatProblem, round_: Round, points: Array, found: Array) -
         map(put, round_.bounds, _with_integers_fixed(_box(problem), points, np.True_))
     )
     return round_._replace(starts=put(round_.starts, points), bounds=bounds)
+
+
+def with_barrier(local: LocalMethod, factor: float | Array) -> LocalMethod:
+    """The method with its first barrier scaled by a round's `barrier_factor`, if it has one."""
+    if not isinstance(local, InteriorFlow):
+        return local
+    xp = namespace(factor, local.barrier)
+    return dataclasses.replace(local, barrier=xp.asarray(xp.asarray(factor) * local.barrier))
 
 
 def reflected(problem: FlatProblem, points: Array) -> np.ndarray:

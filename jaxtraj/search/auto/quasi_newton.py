@@ -57,6 +57,10 @@ class QuasiNewton(LocalMethod[_DescentState]):
     precision: Array
     penalty: Array
 
+    def lanes(self, problem: FlatProblem) -> int:
+        """On a CPU one lane is as quick as many, and compiles sooner."""
+        return 1
+
     def init(self, problem: FlatProblem, x: Array) -> _DescentState:
         """The first step only evaluates the start."""
         zeros, zero = jnp.zeros_like(x), jnp.zeros((), x.dtype)

@@ -43,14 +43,18 @@ def wide_rounds(local: LocalMethod, problem: FlatProblem, key: Array) -> Iterato
     pool, active, best = first_pool(single, _POOL), np.ones(count, bool), (np.zeros(problem.size), np.inf)
     current_watch().compiled = True
     for number in itertools.count():
-        starts, factor = _starts(single, key, np.int32(_FIRST_NUMBER + number), np.bool_(number % 3), pool, count)
+        starts, factor = _starts(
+            single, key, np.int32(_FIRST_NUMBER + number), np.bool_(number % 3), pool, count
+        )
         method = proposals.with_barrier(local, np.asarray(factor)).suited_to(single)
         ends = run_compiled(method, single, Jobs(starts, active), count, lane_step=prices.compiled_step)
         before, (pool, work, counts) = pool, jax.device_get(_with_ends(single, pool, ends))
         # Minima that float32 cannot tell apart may differ in float64, so any change at the top is finished.
         if pool.tier[0] < before.tier[0] or pool.value[0] < before.value[0]:
             best = _finished(local, problem, pool)
-        counts = {"wide_runs": count} | {name: int(counts.get(name, 0)) for name in ("fun_evals", "grad_evals")}
+        counts = {"wide_runs": count} | {
+            name: int(counts.get(name, 0)) for name in ("fun_evals", "grad_evals")
+        }
         yield Candidate(*best, prices.compiled(work), counts)
 
 
@@ -86,7 +90,7 @@ def _with_ends(problem: FlatProblem, pool: Pool, ends: Ends) -> tuple[Pool, Work
 
 
 def _finished(local: LocalMethod, problem: FlatProblem, pool: Pool) -> tuple[Array, float]:
-    """The best feasible point that the pool's points lead to, in the problem's own precision; and its value."""
+    """The best feasible point that the pool leads to in the problem's own precision, and its value."""
     method = proposals.with_barrier(local, proposals.TINY_BARRIER)
     starts, active = pool.x.astype(problem.dtype), pool.tier != UNUSABLE
     runs = jax.device_get(descend(method, problem, starts, active=active, best_only=True))
