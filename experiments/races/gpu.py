@@ -26,6 +26,7 @@ import jaxtraj as jt
 from experiments.harness import common
 from experiments.races import batched
 from jaxtraj import backend
+from jaxtraj.engine.callback import Best
 
 CEC = ["g01", "g04", "g05", "g06", "g07", "g09", "g10", "g13", "g18", "g23"]
 TESTS = ["tests/test_contract.py", "tests/test_hard_inputs.py", "tests/backend/test_accelerator.py"]
@@ -140,7 +141,7 @@ def _seconds_to_the_best_cluster(atoms: int, keys: int) -> list[float]:
     jax.config.update("jax_enable_x64", True)
     problem, best = (get("lennard_jones", size=atoms) for get in (jt.problems.get, jt.problems.best_known))
 
-    def stop_at_the_best(point: jt.Best) -> None:
+    def stop_at_the_best(point: Best) -> None:
         if point.fun <= best + 1e-4:
             raise StopIteration
 
