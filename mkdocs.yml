@@ -20,6 +20,7 @@ nav:
       - proofs.md
       - fronts.md
       - equations.md
+      - gpu.md
       - devices.md
       - plots.md
   - Other ways in:

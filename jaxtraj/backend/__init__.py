@@ -6,7 +6,7 @@ Either way, work that is too small to be worth compiling runs in NumPy, on the *
 import contextlib
 import dataclasses
 import os
-from collections.abc import Callable, Iterator
+from collections.abc import Callable
 from typing import TypeVar
 
 import jax
@@ -137,16 +137,6 @@ def at(place: Place | None) -> contextlib.AbstractContextManager[object]:
     if place is None or place == (device().platform, device().id):
         return contextlib.nullcontext()
     return jax.default_device(next(each for each in jax.devices(place[0]) if each.id == place[1]))
-
-
-@contextlib.contextmanager
-def on_the_host() -> Iterator[None]:
-    """A block of NumPy code. The few pieces that it has to compile then run beside it, on the CPU."""
-    if device().platform == "cpu" or "cpu" not in (jax.config.jax_platforms or "cpu"):  # pyright: ignore
-        yield
-        return
-    with jax.default_device("cpu"):
-        yield
 
 
 def in_this_context(function: Callable[[Argument], Result]) -> Callable[[Argument], Result]:

@@ -1,5 +1,6 @@
 """`jit` for the pieces of a solve."""
 
+import contextlib
 import functools
 from collections.abc import Callable, Hashable, Iterable
 from typing import NamedTuple, ParamSpec, TypeVar
@@ -125,6 +126,16 @@ def light(function: Callable[Arguments, Result]) -> Callable[Arguments, Result]:
             return function(*positional, **keywords)
 
     return call
+
+
+def on_the_host() -> contextlib.AbstractContextManager[object]:
+    """A block of NumPy code. The few pieces that it has to compile then run beside it, on the CPU.
+
+    In a trace it does nothing, and nor does it if `JAX_PLATFORMS` leaves the CPU out.
+    """
+    has_cpu = "cpu" in (jax.config.jax_platforms or "cpu")  # pyright: ignore
+    is_elsewhere = backend.device().platform != "cpu" and has_cpu and not is_staged()
+    return jax.default_device("cpu") if is_elsewhere else contextlib.nullcontext()
 
 
 def is_for_the_device(elements: int) -> bool:

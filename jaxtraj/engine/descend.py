@@ -9,7 +9,7 @@ import numpy as np
 from jax.sharding import Mesh
 
 from jaxtraj import backend
-from jaxtraj.backend.compiling import compiled, is_staged, sent
+from jaxtraj.backend.compiling import compiled, is_staged, on_the_host, sent
 from jaxtraj.base.trees import Array
 from jaxtraj.core.evaluation import in_chunks
 from jaxtraj.core.flat import FlatProblem
@@ -133,7 +133,7 @@ def _run(
             is_long = best_only and watch.listener and calls(problem.functions.program)
             gains = functools.partial(watch.tell, only_a_gain=True) if is_long else None
             listeners, lanes = Listeners(listener, hearing(gains), best_only), lanes or lanes_on_host(problem)
-            with backend.on_the_host():
+            with on_the_host():
                 ends, work = run_on_host(method, problem, jobs, lanes, listeners, contractor)
                 if account and work.lane_steps:
                     account.charge(work)

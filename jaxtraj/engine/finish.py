@@ -3,7 +3,7 @@
 import jax
 import numpy as np
 
-from jaxtraj.backend.compiling import compiled, constant, light
+from jaxtraj.backend.compiling import compiled, constant, light, on_the_host
 from jaxtraj.base.trees import Array, choose, is_traced, namespace
 from jaxtraj.core.evaluation import values_at
 from jaxtraj.core.flat import FlatProblem
@@ -39,13 +39,14 @@ def finish(
 
     On a kink, the multipliers and the derivatives are right only if it `pins_kinks`, which takes a trace.
     """
-    best = _or_the_start(constant(live) if differentiable else live, _best(outcome.runs))
-    problem = constant(live) if differentiable else live
+    problem, best = constant(live) if differentiable else live, _best(outcome.runs)
     smooth, kinks = problem, None
-    # A point that was cut short has no multipliers worth the time that this takes.
-    if pins_kinks and (differentiable or best.status != Status.interrupted):
-        smooth, kinks = pinned(problem, best.x, best.multipliers)
-    y, residual, rows, active = multipliers.settle(smooth, best.x, best.multipliers, _may_compile())
+    with on_the_host():  # One point is too little for an accelerator.
+        best = _or_the_start(problem, best)
+        # A point that was cut short has no multipliers worth the time that this takes.
+        if pins_kinks and (differentiable or best.status != Status.interrupted):
+            smooth, kinks = pinned(problem, best.x, best.multipliers)
+        y, residual, rows, active = multipliers.settle(smooth, best.x, best.multipliers, _may_compile())
     values = Values(best.x, y, *multipliers.of_bounds(residual, active), rows, best.fun)
     if differentiable:
         values = _with_derivatives(live, values, active, best.status, best.feasible, kinks)

@@ -9,7 +9,7 @@ import jax.core
 import numpy as np
 
 from jaxtraj import backend
-from jaxtraj.backend.compiling import compiled, constant, is_staged, join, light, split
+from jaxtraj.backend.compiling import compiled, constant, is_staged, join, light, on_the_host, split
 from jaxtraj.base.trees import Array, is_key, namespace
 from jaxtraj.core.flat import FlatProblem
 from jaxtraj.core.method import GlobalMethod, HostMethod, LocalMethod, Method
@@ -81,7 +81,7 @@ def run(
         caller = None if callback is None else Caller(callback, problem, isinstance(method, GlobalMethod))
 
         def searched(flat: FlatProblem) -> Solution:
-            with backend.on_the_host():
+            with on_the_host():
                 flat = with_scales(jax.device_get(flat))
             return finished(flat, _watched_search(method, flat, key, caller), False)
 

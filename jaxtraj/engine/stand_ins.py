@@ -12,7 +12,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxtraj.backend.compiling import compiled_for_one_use, constant
+from jaxtraj.backend.compiling import compiled_for_one_use, constant, fetched, on_the_host
 from jaxtraj.backend.forks import can_compile
 from jaxtraj.base.trees import Array, is_traced, namespace
 from jaxtraj.core.flat import FlatProblem
@@ -135,9 +135,10 @@ def _compared(own: FlatProblem, flat: FlatProblem, x: Array) -> tuple[Array, Arr
     directions = own.inwards(x, fractions * own.continuous_lengths(x))
     points = xp.concatenate([x[None], x + own.dtype.type(_ASIDE) * directions])
     directions = xp.concatenate([0 * directions[:1], directions])
-    own, flat = own.replace(x0=None), flat.replace(x0=None)
-    theirs = xp.asarray((_by_xla if _needs_xla(own) else _as_the_search_runs)(own, points, directions))
-    ours = _as_the_search_runs(flat, points, directions, survey(flat.functions.program).has_sites)
+    own, flat = fetched((own.replace(x0=None), flat.replace(x0=None)))
+    with on_the_host():
+        theirs = xp.asarray((_by_xla if _needs_xla(own) else _as_the_search_runs)(own, points, directions))
+        ours = _as_the_search_runs(flat, points, directions, survey(flat.functions.program).has_sites)
     with np.errstate(all="ignore"):
         sizes = xp.where(xp.isfinite(theirs), abs(theirs), 0).max(0)
         allowed = _ALLOWED[own.dtype.name] * xp.stack([sizes.sum(0), sizes[1]])

@@ -52,7 +52,7 @@ class UnrolledLoop(Loop):
 
         state, arrays = progress.state.tree(), self._batch(progress.job[:1]).arrays
         one_lane = jax.tree.map(lambda leaf: leaf[..., :1], (state, progress.status < 0))
-        self._step = unrolled(jax.make_jaxpr(one_step)(arrays, *one_lane), _MOST_OPERATIONS)
+        self._step = unrolled(one_step, arrays, *one_lane, most=_MOST_OPERATIONS)
         if self._step is None:
             return super().advance(progress, budget)
         ended = super().advance(progress._replace(state=_Unstacked.of(state)), budget)

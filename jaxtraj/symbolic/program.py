@@ -159,7 +159,9 @@ def trace(function: Callable[..., Sequence[Array]], *inputs: object) -> Traced:
 
 def jaxpr_of(function: Callable[..., Sequence[Array]], *inputs: object) -> ClosedJaxpr:
     """The first half of `trace`, in which the calls of JAX's own functions still have their names."""
-    return jax.make_jaxpr(lambda *values: function(*values))(*inputs)
+    # A GPU's own default keeps three digits in a float32 matrix product, too few for any stopping test.
+    with jax.default_matmul_precision(jax.config.jax_default_matmul_precision or "highest"):  # pyright: ignore
+        return jax.make_jaxpr(lambda *values: function(*values))(*inputs)
 
 
 def from_jaxpr(closed: ClosedJaxpr) -> Traced:

@@ -12,11 +12,11 @@ from collections.abc import Callable, Iterable
 import jax
 import numpy as np
 from jax import lax
-from jax.extend.core import ClosedJaxpr, JaxprEqn
+from jax.extend.core import JaxprEqn
 from numpy.typing import ArrayLike
 
 from jaxtraj.base.jaxprs import Shape, bind, call, dtype_of, needed, shape_of
-from jaxtraj.base.trees import Array, is_traced
+from jaxtraj.base.trees import Array, PyTree, is_traced
 from jaxtraj.symbolic.layout_ops import groups, is_elementwise
 from jaxtraj.symbolic.walker import Value, Varying, Walker
 
@@ -33,11 +33,14 @@ class _CannotUnroll(Exception):
     pass
 
 
-def unrolled(closed: ClosedJaxpr, most: int) -> Callable[..., list[Array]] | None:
-    """The function that takes each element of each input, and returns each element of each output.
+def unrolled(
+    function: Callable[..., PyTree], *arguments: PyTree, most: int
+) -> Callable[..., list[Array]] | None:
+    """The function that takes each element of arguments like these, and returns each of the results.
 
     None if that takes more than `most` operations, or needs an index or a loop that depends on the inputs.
     """
+    closed = jax.make_jaxpr(function)(*arguments)
     jaxpr = closed.jaxpr
     sizes = [int(np.prod(shape_of(variable))) for variable in jaxpr.invars]
     if sum(sizes) > most or is_traced(closed.consts):

@@ -94,14 +94,14 @@ def test_an_unrolled_function_has_the_same_values():
         np.arange(6, dtype=np.float32).reshape(2, 3),
         np.arange(2),
     )
-    on_elements = unrolled(jax.make_jaxpr(function)(*arguments), 1000)
+    on_elements = unrolled(function, *arguments, most=1000)
     found = jax.jit(on_elements)(*(element for array in arguments for element in array.ravel()))
     assert_allclose(found, np.hstack(jax.jit(function)(*arguments)), rtol=1e-6)
 
 
 @pytest.mark.parametrize("function", [jnp.sort, lambda x: x[x.argmax()], lambda x: jnp.outer(x, x)])
 def test_what_cannot_be_unrolled_is_left(function):
-    assert unrolled(jax.make_jaxpr(function)(np.ones(20)), 100) is None
+    assert unrolled(function, np.ones(20), most=100) is None
 
 
 def test_the_unrolled_loop_ends_where_the_host_does(monkeypatch):
@@ -114,7 +114,9 @@ def test_the_unrolled_loop_ends_where_the_host_does(monkeypatch):
 
     made = []
     monkeypatch.setattr(backend, "_FEWEST_UNROLLED", 8)
-    monkeypatch.setattr(unrolled_loop, "unrolled", lambda *given: made.append(unrolled(*given)) or made[-1])
+    monkeypatch.setattr(
+        unrolled_loop, "unrolled", lambda *given, most: made.append(unrolled(*given, most=most)) or made[-1]
+    )
     radii = np.array([1.0, 1.9])
     mapped = jax.jit(jax.vmap(solve))(radii)
     assert made and all(made)
@@ -164,3 +166,13 @@ def test_basin_hopping_takes_wide_generations():
     candidate = next(hopping.hops(flat, places, Pool.of(runs), runs.take(0), random))
     assert candidate.counts["hop_runs"] == 1024
     assert candidate.value == pytest.approx(jt.problems.best_known("lennard_jones", size=7), abs=1e-4)
+
+
+def test_a_float32_fit_keeps_its_digits_in_matrix_products():
+    random = np.random.default_rng(0)
+    matrix, target = (random.normal(size=shape).astype(np.float32) for shape in [(3000, 32), 3000])
+    problem = jt.Problem(lambda x: jnp.mean((matrix @ x - target) ** 2), np.zeros(32, np.float32))
+    assert "HIGHEST" in str(jax.make_jaxpr(problem.flatten().objective)(problem.x0))
+    runs = jt.solve(problem, method=jt.Multistart(starts=16), compile=True).runs
+    assert (runs.status == jt.Status.converged).all()
+    assert_allclose(runs.x, np.tile(np.linalg.lstsq(matrix, target)[0], (16, 1)), atol=2e-4)

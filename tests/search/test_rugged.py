@@ -96,7 +96,7 @@ def after_one_round(values, points, lost=0, time_limit=None):
     effort = Effort.of(problem, jt.InteriorFlow(), count, None, False, time_limit is not None)
     with watching(time_limit):
         return with_round(
-            SearchState.blank(runs, effort, problem), runs, np.False_, effort, np.zeros(0, np.int32)
+            SearchState.initial(runs, effort, problem), runs, np.False_, effort, np.zeros(0, np.int32)
         )
 
 
@@ -113,6 +113,6 @@ def test_agreement_on_a_flat_set_is_doubted_if_many_starts_were_lost():
     assert outcome(after_one_round(ones, scattered), {}).confidence == pytest.approx(27 / 29)
     assert outcome(after_one_round(ones, ones, lost=10), {}).confidence == pytest.approx(37 / 39)
     # Only a search that has a time limit goes on, and then with restarts.
-    assert after_one_round(ones, scattered, lost=10).kind() != UNSURE
+    assert after_one_round(ones, scattered, lost=10).certainty() != UNSURE
     timed = after_one_round(ones, scattered, lost=10, time_limit=100)
-    assert timed.kind() == UNSURE and timed.calls_for_restarts()
+    assert timed.certainty() == UNSURE and timed.calls_for_restarts()

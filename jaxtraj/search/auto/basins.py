@@ -10,18 +10,18 @@ from jaxtraj.core.status import Status
 from jaxtraj.search.auto.pool import FEASIBLE, Pool
 
 _SAME_POINT = 1e-3  # Two ends are one point if each variable agrees to this, times 1 plus its size.
-_LOST_BY_CHANCE = 0.05  # This fraction of the starts fails on easy problems too.
+_INFEASIBLE_BY_CHANCE = 0.05  # This fraction of the starts fails on easy problems too.
 
 
 class BasinCounts(NamedTuple):
     """How the independent starts have ended."""
 
     seen: Array  # How many converged to each value of the pool.
-    lost: Array  # How many ended as `infeasible`.
+    infeasible: Array  # How many ended as `infeasible`.
     is_isolated: Array  # Whether two of them converged to the best point itself, and not only to its value.
 
     @classmethod
-    def blank(cls, pool: Pool) -> "BasinCounts":
+    def initial(cls, pool: Pool) -> "BasinCounts":
         """Before the first round."""
         return cls(np.zeros(len(pool.x), np.int32), np.array(0, np.int32), np.array(False))
 
@@ -39,10 +39,12 @@ class BasinCounts(NamedTuple):
             return (minima & (abs(new.x - x) <= _SAME_POINT * (1 + abs(x))).all(1)).sum()
 
         seen = xp.where(pool.tier == FEASIBLE, tally(before.value, self.seen) + tally(new.fun, minima), 0)
-        lost = ~is_restart & (new.status == Status.infeasible)
+        infeasible = ~is_restart & (new.status == Status.infeasible)
         again = ~gained & (self.is_isolated | (repeats(before.x[0]) > 0))
         return BasinCounts(
-            seen.astype(np.int32), self.lost + lost.sum(dtype=np.int32), again | (repeats(pool.x[0]) > 1)
+            seen.astype(np.int32),
+            self.infeasible + infeasible.sum(dtype=np.int32),
+            again | (repeats(pool.x[0]) > 1),
         )
 
     def miss_probability(self, pool: Pool, starts: Array, has_several_minima: Array) -> Array:
@@ -54,5 +56,7 @@ class BasinCounts(NamedTuple):
         """
         xp, starts = namespace(self, pool), starts + (starts == 0)
         rare = ((pool.tier == FEASIBLE) & pool.converged & (self.seen <= 1))[1:].sum()
-        lost = self.lost * (~self.is_isolated & (self.lost > _LOST_BY_CHANCE * starts))
-        return xp.minimum((has_several_minima * (rare + 1) + lost) / starts, 1)
+        infeasible = self.infeasible * (
+            ~self.is_isolated & (self.infeasible > _INFEASIBLE_BY_CHANCE * starts)
+        )
+        return xp.minimum((has_several_minima * (rare + 1) + infeasible) / starts, 1)

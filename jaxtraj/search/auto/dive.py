@@ -31,7 +31,7 @@ class _DiveState(NamedTuple):
     inner: PyTree  # The local method's state.
     box: Array  # The lower and the upper bounds of the relaxation that is being solved.
     untried: Array  # A stack of boxes: the other sides of the last branchings.
-    stacked: Array  # How many there are.
+    stack_size: Array  # How many there are.
     draws: Array  # Two numbers in [0, 1) a variable: its priority, and the fraction above which it goes up.
     depth: Array
     failures: Array
@@ -44,7 +44,7 @@ class _DiveState(NamedTuple):
 class Dive(WrappingMethod[_DiveState]):
     """Solves the relaxation, tightens the bounds of fractional variables, and repeats until none is left.
 
-    Then it fixes the integers and polishes the rest. Where a relaxation fails, it turns back to the other
+    Then it fixes the integers and polishes the rest. Where a relaxation fails, it backtracks to the other
     side of an earlier branching. Each lane has its own box and moves on as soon as it is ready, so one
     loop runs all the relaxations and polishes. Given a contractor, it propagates bounds after each branching.
 
@@ -91,7 +91,7 @@ class Dive(WrappingMethod[_DiveState]):
             inner=inner,
             box=box,
             untried=xp.zeros((_MOST_UNTRIED, *box.shape), x.dtype),
-            stacked=zero,
+            stack_size=zero,
             draws=noise.in_unit_interval(draws, x.dtype),
             depth=zero,
             failures=zero,
@@ -119,7 +119,7 @@ class Dive(WrappingMethod[_DiveState]):
     def _next_relaxation(
         self, batch: Batch, state: _DiveState, outcome: Array, counts: dict[str, Array]
     ) -> _DiveState:
-        """Where the relaxation has ended: branch, turn back, round everything, or stop."""
+        """Where the relaxation has ended: branch, backtrack, round everything, or stop."""
         relaxations, cutoff = _Relaxations(batch, state.box), batch.limits().cutoff
         assert cutoff is not None
         xp, x, polishing, is_integer = relaxations.xp, state.x, relaxations.polishing, relaxations.is_integer
@@ -133,14 +133,14 @@ class Dive(WrappingMethod[_DiveState]):
         succeeded = unbounded | (feasible & (polishing | (fun <= cutoff)))
         *boxes, settled = _branch(is_integer, state)
         branches = ended & succeeded & ~polishing & ~unbounded
-        (box, other_box), has_room = narrowed(batch, xp.stack(boxes), branches)
-        box, has_other = xp.where(has_room[0], box, other_box), has_room.all(0)
-        succeeded &= has_room.any(0)
-        turns_back = ~succeeded & (state.stacked > 0) & (state.failures < _MOST_FAILURES)
-        gives_up = ~succeeded & ~turns_back & (polishing | (cutoff < np.inf))
+        (box, other_box), is_nonempty = narrowed(batch, xp.stack(boxes), branches)
+        box, has_other = xp.where(is_nonempty[0], box, other_box), is_nonempty.all(0)
+        succeeded &= is_nonempty.any(0)
+        backtracks = ~succeeded & (state.stack_size > 0) & (state.failures < _MOST_FAILURES)
+        gives_up = ~succeeded & ~backtracks & (polishing | (cutoff < np.inf))
         done = gives_up | (succeeded & (polishing | (unbounded & settled)))
         box = xp.where(
-            succeeded, box, xp.where(turns_back, state.untried[0], _rounded(is_integer, state.box, x))
+            succeeded, box, xp.where(backtracks, state.untried[0], _rounded(is_integer, state.box, x))
         )
 
         status = xp.where(gives_up & ~polishing, Status.stalled, outcome)
@@ -151,8 +151,8 @@ class Dive(WrappingMethod[_DiveState]):
             x=xp.clip(xp.where(unbounded | ~xp.isfinite(x), 0, x), *box),
             box=box,
             untried=xp.where(succeeded, pushed, xp.roll(state.untried, -1, 0)),
-            stacked=xp.clip(
-                state.stacked + xp.where(succeeded, has_other.astype(np.int32), -1), 0, _MOST_UNTRIED
+            stack_size=xp.clip(
+                state.stack_size + xp.where(succeeded, has_other.astype(np.int32), -1), 0, _MOST_UNTRIED
             ),
             depth=state.depth + succeeded,
             failures=state.failures + ~succeeded,
@@ -181,7 +181,7 @@ class Dive(WrappingMethod[_DiveState]):
 
 
 def _branch(is_integer: np.ndarray, state: _DiveState) -> tuple[Array, Array, Array]:
-    """The box to go on in, the box to turn back to, and whether the first fixes every integer.
+    """The box to go on in, the box to backtrack to, and whether the first fixes every integer.
 
     One fractional variable goes up or down, with the odds of its fraction. Those odds mislead beside a large
     coefficient, so one dive in eight always goes up, and one always down. Variables near a whole number
@@ -195,7 +195,7 @@ def _branch(is_integer: np.ndarray, state: _DiveState) -> tuple[Array, Array, Ar
     chosen = score == score.max(0)
     below = xp.clip(xp.floor(x), lower, upper - 1)
     down, up = xp.stack([lower, below]), xp.stack([below + 1, upper])
-    bias = xp.round((threshold.sum(0) % 1 - 0.5) / 0.75)
+    bias = xp.round((threshold.sum(0) % 1 - 0.5) / 0.75)  # -1 and 1 for an eighth of the dives each, else 0.
     goes_up = x - below > xp.where(fractional, threshold + bias, 0.5)
 
     fixing_distance = (state.failures == 0) * (priority.sum(0) % 1) ** 4 / 2

@@ -15,8 +15,8 @@ from jaxtraj.engine.host_loop import Work
 from jaxtraj.expressions.tape import tape_of
 from jaxtraj.symbolic.opaque.parts import calls
 
-ONE_MINIMUM, CONFIDENT, UNSURE = range(3)  # The kinds of search: see `SearchState.kind`.
-_USUAL_STEPS = 40  # Of a local run.
+ONE_MINIMUM, CONFIDENT, UNSURE = range(3)  # See `SearchState.certainty`.
+_USUAL_STEPS = 40  # Of a slow local run, which its whole round waits for. The mean is half of that.
 _STARTS_TO_CONFIRM = 512  # A confident search that has seen several minima stops after so many gain nothing.
 _STARTS_IF_TIMED = 4096  # The same, with a time limit.
 _NO_LIMIT = 2**31 - 1
@@ -27,7 +27,7 @@ class Effort(NamedTuple):
     """The size of a round, and when to stop."""
 
     starts: int
-    patience: Array  # Rounds without a gain, for each kind of search.
+    patience: Array  # Rounds without a gain, for each certainty.
     rounds: np.int32
     steps: np.float32  # Of a usual round. One that takes several times as many counts as several.
 
@@ -47,29 +47,27 @@ class Effort(NamedTuple):
         where = backend.current() if not staged and current_watch().compile else backend.CPU
         seconds, widening = _seconds_a_start(problem) / where.speed, where.widening
         # With no time limit, a search should be over before compiling would pay. So it has the host's prices.
-        one_at_a_time = not staged and local.needs_host(
-            problem
-        )  # Then `x0` is a round by itself, and answers early.
+        one_at_a_time = not staged and local.needs_host(problem)  # Then `x0` is a round, and answers early.
         may_compile = staged or widening > 1 or one_at_a_time or (has_time_limit and not problem.integers)
         prices = Prices(0, 0, 0, 0) if may_compile else Prices.of(problem)
         if starts is None and one_at_a_time and not problem.integers:
             starts = 1
-        if starts is None:
+        if starts is None:  # At most a second of compiled work, and a moment on the host, in powers of two.
             fewest = 4 if problem.integers or calls(problem.functions.program) else 1
             in_a_second = 2 ** int(np.log2(max(1 / seconds, fewest)))
-            lost = prices.lost_on_host(Work(0, int(_USUAL_STEPS / 2 * _relaxations(problem))))
-            in_a_moment = 2 ** int(np.log2(max(_SECONDS_A_ROUND / (seconds + lost), _FEWEST_STARTS)))
+            host_overhead = prices.lost_on_host(Work(0, int(_USUAL_STEPS / 2 * _relaxations(problem))))
+            in_a_moment = 2 ** int(np.log2(max(_SECONDS_A_ROUND / (seconds + host_overhead), _FEWEST_STARTS)))
             most = local.lanes(problem) * (1 if staged else 4 * widening)
-            starts = int(min(in_a_second, most, in_a_moment if lost else most))
+            starts = int(min(in_a_second, most, in_a_moment if host_overhead else most))
         steps = starts * _USUAL_STEPS * _relaxations(problem)
         seconds = (
             starts * seconds
             + steps / starts * where.step_latency
             + prices.lost_on_host(Work(int(steps / starts), int(steps / 2)))
         )
-        affordable = int((8 if problem.integers else 3) / seconds)
+        affordable = int((8 if problem.integers else 3) / seconds)  # The rounds in so many seconds.
         patience = min(affordable, 8 if staged else 16)
-        if has_time_limit:
+        if has_time_limit:  # The patiences are for ONE_MINIMUM, CONFIDENT and UNSURE.
             patiences = [patience // 4, max(2 * patience, _STARTS_IF_TIMED // starts, 2), _NO_LIMIT]
         else:
             patiences = [

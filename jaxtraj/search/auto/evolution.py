@@ -48,17 +48,17 @@ def _run(
     size, units, mean = len(free), spread[free], start[free]
     weights = np.log((count + 1) / 2 / np.arange(1, count // 2 + 1))
     weights /= weights.sum()
-    parents = 1 / np.sum(weights**2)
-    path_rate = (4 + parents / size) / (size + 4 + 2 * parents / size)
-    sigma_rate = (parents + 2) / (size + parents + 5)
-    rank_one = 2 / ((size + 1.3) ** 2 + parents)
-    rank_many = min(1 - rank_one, 2 * (parents - 2 + 1 / parents) / ((size + 2) ** 2 + parents))
-    damping = 1 + 2 * max(0, np.sqrt((parents - 1) / (size + 1)) - 1) + sigma_rate
+    mu_eff = 1 / np.sum(weights**2)
+    c_path = (4 + mu_eff / size) / (size + 4 + 2 * mu_eff / size)
+    c_sigma = (mu_eff + 2) / (size + mu_eff + 5)
+    rank_one = 2 / ((size + 1.3) ** 2 + mu_eff)
+    rank_mu = min(1 - rank_one, 2 * (mu_eff - 2 + 1 / mu_eff) / ((size + 2) ** 2 + mu_eff))
+    damping = 1 + 2 * max(0, np.sqrt((mu_eff - 1) / (size + 1)) - 1) + c_sigma
     expected_norm = np.sqrt(size) * (1 - 1 / (4 * size) + 1 / (21 * size**2))
     seconds = 3e-4 + 1e-7 * size**2 + 2e-9 * count * _work(problem)
 
     sigma, covariance, path, sigma_path = 1.0, np.eye(size), np.zeros(size), np.zeros(size)
-    best_median, idle, flat = np.inf, 0, None
+    best_median, idle, flat_span = np.inf, 0, None
     while idle < _PATIENCE + 2 * size:
         variances, axes = np.linalg.eigh(covariance)
         deviations = np.sqrt(np.maximum(variances, 1e-14 * variances[-1]))
@@ -68,24 +68,22 @@ def _run(
         points = reflected(problem, points)
         values = at_points(FlatProblem.height, problem, points, _TOGETHER)
         order = np.argsort(values)[: len(weights)]
-        counts = {"evolution_runs": int(flat is None), "fun_evals": count}
+        counts = {"evolution_runs": int(flat_span is None), "fun_evals": count}
         yield Candidate(points[order[0]], values[order[0]], seconds, counts)
 
         median, span = values[order[-1]], values[order[-1]] - values[order[0]]
-        flat = _FLAT * span if flat is None or not np.isfinite(flat) else flat
+        flat_span = _FLAT * span if flat_span is None or not np.isfinite(flat_span) else flat_span
         best_median, idle = min(best_median, median), 0 if median < best_median else idle + 1
-        if (np.isfinite(span) and span <= flat) or not _LAST_SPREAD < sigma * deviations[-1] < WIDE:
+        if (np.isfinite(span) and span <= flat_span) or not _LAST_SPREAD < sigma * deviations[-1] < WIDE:
             return
         steps = (points[order][:, free] - mean) / (sigma * units)
         step = weights @ steps
         mean = mean + sigma * units * step
         whitened = axes @ (step @ axes / deviations)
-        sigma_path = (1 - sigma_rate) * sigma_path + np.sqrt(
-            sigma_rate * (2 - sigma_rate) * parents
-        ) * whitened
+        sigma_path = (1 - c_sigma) * sigma_path + np.sqrt(c_sigma * (2 - c_sigma) * mu_eff) * whitened
         excess = np.linalg.norm(sigma_path) / expected_norm - 1
         is_steady = excess < 0.4 + 2 / (size + 1)
-        path = (1 - path_rate) * path + is_steady * np.sqrt(path_rate * (2 - path_rate) * parents) * step
-        covariance *= 1 - rank_one - rank_many
-        covariance += rank_one * np.outer(path, path) + rank_many * (steps.T * weights) @ steps
-        sigma *= np.exp(min(1, sigma_rate / damping * excess))
+        path = (1 - c_path) * path + is_steady * np.sqrt(c_path * (2 - c_path) * mu_eff) * step
+        covariance *= 1 - rank_one - rank_mu
+        covariance += rank_one * np.outer(path, path) + rank_mu * (steps.T * weights) @ steps
+        sigma *= np.exp(min(1, c_sigma / damping * excess))

@@ -28,17 +28,19 @@ from jaxtraj.search.auto.state import SearchState
 from jaxtraj.symbolic.opaque.parts import calls
 
 _SECONDS_TO_COMPILE = 3  # Nothing cuts compiling short.
-_LEAST_FOR_SWEEPS = 40  # With fewer variables, restarts are done before the trajectories have compiled.
+_LEAST_FOR_TRAJECTORIES = 40  # With fewer variables, restarts are done before the trajectories have compiled.
 _MOST_SWEEP_WORK = 1e7  # Numbers computed in one sweep over the variables, of which there are thousands.
 _MOST_NEIGHBOUR_WORK = 4e9  # Numbers computed in one call: about a second.
 _MOST_VARIABLES, _MOST_WORK = 1000, 5e6  # For hops and evolution, which take a great many values.
 _VARIABLES_TO_EVOLVE = range(5, 201)  # Restarts do for fewer, and more make the covariance costly.
 _RUGGED = 0.5  # A `miss_probability` above this says that most starts end on a minimum of their own.
-_CAUTION = 2  # The time left must cover so many times the estimate of a heuristic's compiling.
+_TIME_TO_SPARE = 2  # The time left must cover so many times the estimate of a heuristic's compiling.
 _ROUNDS_A_TURN = 3  # A heuristic's turn is at least as long as so many rounds.
 _TURN_FACTOR = 16  # With a time limit, basin hopping's turns are so many times longer once it has gained.
 _WAIT_AFTER_GAIN = 0.5  # A turn ends once this fraction of its length has passed since its last gain.
-_TO_CONFIRM = 0.5  # This fraction of a turn is left before the time limit, for a round to confirm a gain.
+_TO_CONFIRM = (
+    0.5  # This fraction of a usual turn is left before the time limit, for a round to confirm a gain.
+)
 _LEAST_GAIN = 0.01  # In margins of the value. The minima of a large cluster are closer than one margin.
 
 
@@ -58,7 +60,7 @@ class Heuristics:
     """Decides when each heuristic runs, and counts its work. Only outside `jit`."""
 
     def __init__(self, local: LocalMethod, problem: FlatProblem, key: Array) -> None:
-        self._problem, self._key, self._sweeps_pay = problem, key, _suits_sweeps(problem)
+        self._problem, self._key, self._trajectories_pay = problem, key, _suits_trajectories(problem)
         stages = ("hop_runs", "evolution_runs", "trajectory_runs", "neighbour_runs", "wide_runs")
         self._counts: dict[str, int] = dict.fromkeys((*stages, "fun_evals", "grad_evals"), 0)
         self._wide = _wide_rounds(local, problem, key)
@@ -73,23 +75,20 @@ class Heuristics:
         """The round of restarts, with some of them moved to a heuristic's points if one is due."""
         problem, watch = self._problem, current_watch()
         # A heuristic takes thousands of values, and those of a black box are costly.
-        if state.kind() != UNSURE or watch.compile is False or calls(problem.functions.program):
+        if state.certainty() != UNSURE or watch.compile is False or calls(problem.functions.program):
             return round_
         may_compile = watch.seconds_left() >= _SECONDS_TO_COMPILE * backend.current().compile_time
-        if (
-            may_compile
-            and len(problem.integers) == problem.size
-            and state.rounds % 3 == 2
-            and state.idle_rounds
-        ):
+        is_discrete = len(problem.integers) == problem.size
+        if may_compile and is_discrete and state.rounds % 3 == 2 and state.idle_rounds:
             return self._neighbours(round_, state.pool)
-        is_rare = state.hits <= 1 or state.miss_probability > _RUGGED
-        is_rugged = state.has_several_minima and (is_rare or watch.seconds_left() < np.inf)
-        if problem.integers or not is_rugged or state.pool.tier[1] != FEASIBLE:
+        is_seldom_found = state.hits <= 1 or state.miss_probability > _RUGGED
+        is_rugged = state.has_several_minima and (is_seldom_found or watch.seconds_left() < np.inf)
+        has_two_feasible = state.pool.tier[1] == FEASIBLE
+        if problem.integers or not (is_rugged and has_two_feasible):
             return self._next_turn(self._wide, round_, state)
         if self._resumables is None:
             self._resumables = self._suited(state)
-        if may_compile and self._sweeps_pay and is_rare:
+        if may_compile and self._trajectories_pay and is_seldom_found:
             return self._trajectories(round_, state.pool, jax.random.fold_in(self._key, state.rounds))
         return self._next_turn(self._resumables + self._wide, round_, state)
 
@@ -104,7 +103,7 @@ class Heuristics:
             places = blocks.blocks_of(problem, pool.x[0], random)
         # Blocks of one variable may be points on a line, but any sum of like terms has them too.
         has_wide_blocks = places is not None and places.shape[1] > 1
-        self._sweeps_pay &= not has_wide_blocks
+        self._trajectories_pay &= not has_wide_blocks
         if not (has_wide_blocks or problem.rows) and problem.size in _VARIABLES_TO_EVOLVE:
             heuristics.append(
                 _Resumable(evolution.evolutions(problem, pool, random), evolution.SECONDS_A_TURN)
@@ -123,7 +122,7 @@ class Heuristics:
         able = [
             heuristic
             for heuristic in heuristics
-            if left > _CAUTION * heuristic.seconds_to_compile
+            if left > _TIME_TO_SPARE * heuristic.seconds_to_compile
             and (left < np.inf or not heuristic.failed_turns)
         ]
         if not able:
@@ -162,7 +161,7 @@ class Heuristics:
             found = method.search(self._problem.replace(x0=pool.x[0]), key)
         x, fun = np.asarray(found.runs.x), np.asarray(found.runs.fun)
         best = np.argsort(fun)[: 1 + len(round_.starts) // 8]
-        self._sweeps_pay = bool(fun[best[0]] < pool.value[0] - pool.margin[0])
+        self._trajectories_pay = bool(fun[best[0]] < pool.value[0] - pool.margin[0])
         self._counts["trajectory_runs"] += int(np.isfinite(fun).sum())
         self._counts["fun_evals"] += int(found.stats["fun_evals"])
         return proposals.replaced(self._problem, round_, x[best], np.isfinite(fun[best]))
@@ -202,10 +201,10 @@ def _wide_rounds(local: LocalMethod, problem: FlatProblem, key: Array) -> list[_
     ]
 
 
-def _suits_sweeps(problem: FlatProblem) -> bool:
+def _suits_trajectories(problem: FlatProblem) -> bool:
     is_box = not (problem.rows or problem.integers) and np.isfinite([problem.lower, problem.upper]).all()
     is_cheap = problem.size * problem.functions.program.work() <= _MOST_SWEEP_WORK
-    return bool(is_box and is_cheap and problem.size >= _LEAST_FOR_SWEEPS)
+    return bool(is_box and is_cheap and problem.size >= _LEAST_FOR_TRAJECTORIES)
 
 
 @compiled

@@ -28,14 +28,14 @@ _CHAINS = 8  # On a CPU, where a generation is `TRIALS` hops.
 _OF_CHAINS = 0.4
 _PATIENCE = 4  # Hops a block without a gain, after which a chain starts afresh.
 _MOST_STEPS = 5000
-_PRECISION = 2e-6  # Of a descent, as a fraction of the usual gap between minima.
-_LEAST_GAIN = 300  # In precisions.
+_PRECISION = 2e-6  # Of a descent, as a fraction of the spread of the minima's values.
+_LEAST_GAIN = 300  # Times that precision.
 _REACH = 0.3  # The longest step of a descent, in the blocks' spacings.
 _OVERLAP = 0.05  # Spacings by which rows may be violated at first, so that blocks can slip past each other.
 
 
 def hops(
-    problem: FlatProblem, places: np.ndarray, pool: Pool, leader: FlatRuns, random: np.random.Generator
+    problem: FlatProblem, places: np.ndarray, pool: Pool, best_run: FlatRuns, random: np.random.Generator
 ) -> Iterator[Candidate]:
     """Each chain takes the best of its hops if that is lower. After many with no gain it starts afresh."""
     problem, known, where = problem.replace(x0=None), pool.tier == FEASIBLE, backend.current()
@@ -44,8 +44,8 @@ def hops(
     # A wider generation has both more chains and more hops of each.
     chains = np.arange(_CHAINS * 2 ** int(np.log2(widening) * _OF_CHAINS))
     each = TRIALS * widening // len(chains)
-    moves, gap = Moves(problem, places, pool.x[0], random), _gap(pool.value[known], 0) or 1.0
-    descent, best_value = _descent(problem, leader, pool.value[0], moves, gap), pool.value[0]
+    moves, spread = Moves(problem, places, pool.x[0], random), _spread(pool.value[known], 0) or 1.0
+    descent, best_value = _descent(problem, best_run, pool.value[0], moves, spread), pool.value[0]
     x, value = (np.asarray(column)[chains % known.sum()] for column in (pool.x, pool.value))
     value[known.sum() :], idle = np.inf, np.zeros(len(chains), int)
     while True:
@@ -65,9 +65,9 @@ def hops(
         yield Candidate(ends.x[lowest], values[lowest], seconds, counts)
         if values[lowest] < best_value - least_gain:  # The first minima may be nothing like the good ones.
             best_value, end = values[lowest], jax.tree.map(lambda column, row=lowest: column[row], ends)
-            gap = _gap(np.maximum(estimates, best_value), least_gain) or gap
+            spread = _spread(np.maximum(estimates, best_value), least_gain) or spread
             moves = Moves(problem, places, end.x, random)
-            descent = _descent(problem, end, best_value, moves, gap)
+            descent = _descent(problem, end, best_value, moves, spread)
 
 
 def seconds_to_compile(problem: FlatProblem) -> float:
@@ -81,30 +81,30 @@ def _seconds_a_step(problem: FlatProblem) -> float:
     )
 
 
-def _gap(values: Array, least: float | Array) -> float:
+def _spread(values: Array, least: float | Array) -> float:
     """How far the other minima usually lie above the best, or 0 if there are none."""
     others = values[np.isfinite(values) & (values > values.min() + least)]
     return float(np.median(others) - values.min()) if len(others) else 0
 
 
 def _descent(
-    problem: FlatProblem, good: FlatRuns | Ends, value: Array, moves: Moves, gap: float
+    problem: FlatProblem, minimum: FlatRuns | Ends, value: Array, moves: Moves, spread: float
 ) -> QuasiNewton:
     """A descent whose sizes suit the surroundings of a good minimum."""
-    precision = max(_PRECISION * gap, np.finfo(problem.dtype).eps * abs(value))
-    penalty = _penalty(problem, good, moves.spacing * moves.lengths, gap) if problem.rows else 1
+    precision = max(_PRECISION * spread, np.finfo(problem.dtype).eps * abs(value))
+    penalty = _penalty(problem, minimum, moves.spacing * moves.lengths, spread) if problem.rows else 1
     options = (moves.lengths, _REACH * moves.spacing, precision, penalty)
     return QuasiNewton(*(np.asarray(each, problem.dtype) for each in options), max_steps=_MOST_STEPS)
 
 
-def _penalty(problem: FlatProblem, good: FlatRuns | Ends, spacings: np.ndarray, gap: float) -> float:
-    """The penalty that violates the rows by `_OVERLAP`, given their multipliers or else the gap."""
-    slopes = np.nan_to_num(jacobian_at(problem, good.x)[1:])
+def _penalty(problem: FlatProblem, minimum: FlatRuns | Ends, spacings: np.ndarray, spread: float) -> float:
+    """The penalty that violates the rows by `_OVERLAP`, given their multipliers or else the spread."""
+    slopes = np.nan_to_num(jacobian_at(problem, minimum.x)[1:])
     overlaps = _OVERLAP * np.linalg.norm(slopes * spacings, axis=1)
-    multipliers = np.zeros(problem.rows) if good.multipliers is None else abs(good.multipliers)
-    if multipliers @ overlaps > _PRECISION * gap:
+    multipliers = np.zeros(problem.rows) if minimum.multipliers is None else abs(minimum.multipliers)
+    if multipliers @ overlaps > _PRECISION * spread:
         return multipliers @ multipliers / (multipliers @ overlaps)
-    return gap / (overlaps.max() or 1) ** 2
+    return spread / (overlaps.max() or 1) ** 2
 
 
 def _minima(

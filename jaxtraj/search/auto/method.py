@@ -80,7 +80,7 @@ class Auto(GlobalMethod):
         def next_round(state: SearchState) -> SearchState:
             round_ = proposals.independent(problem, key, state.rounds, effort.starts)
             if problem.rows and not problem.integers:
-                round_ = choose(state.loses_many(), proposals.near_origin(problem, round_), round_)
+                round_ = choose(state.often_ends_infeasible(), proposals.near_origin(problem, round_), round_)
             is_restart = state.calls_for_restarts() | bool(prover and prover.better_point is not None)
             round_ = when(is_restart, lambda round_: restart(round_, state), round_)
             return with_round(
@@ -90,7 +90,7 @@ class Auto(GlobalMethod):
         def is_due(state: SearchState) -> Array | bool:
             if staged or not state.due:
                 return state.due
-            return not ((prover and prover.has_proof(problem, state)) or current_watch().should_stop())
+            return not ((prover and prover.take_turn(problem, state)) or current_watch().should_stop())
 
         if heuristics and has_master(problem, local, staged) and not current_watch().should_stop():
             from jaxtraj.search.integers.turns import Turns  # HiGHS and SciPy are slow to import.
@@ -101,11 +101,11 @@ class Auto(GlobalMethod):
         first = proposals.independent(problem, key, np.array(0, np.int32), effort.starts)
         if staged:  # The first round goes inside the loop too, so that the solver is compiled once.
             like = jax.eval_shape(lambda: run(self.local, problem, first, np.array(True)))
-            state = SearchState.blank(like, effort, problem)
+            state = SearchState.initial(like, effort, problem)
         else:
             runs = run(self.local, problem, first, np.array(True))
             state = with_round(
-                SearchState.blank(runs, effort, problem), runs, np.array(False), effort, integers
+                SearchState.initial(runs, effort, problem), runs, np.array(False), effort, integers
             )
             current_watch().tell(state.runs)
         return outcome(repeat(is_due, next_round, state), heuristics.stats() if heuristics else {})

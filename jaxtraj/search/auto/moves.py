@@ -9,9 +9,10 @@ from jaxtraj.search.auto.quasi_newton import merits
 
 TRIALS = 32  # Places, and then blocks, that are tried for one relocation.
 _RELOCATIONS = 13  # Of every `TRIALS` hops, so many move one block to a vacancy.
-_STIRS = 0.6  # Of the others, this fraction moves a block and its neighbours. The rest move all blocks.
-# How far a block moves, in spacings. Less mostly returns to the same minimum, and more forgets it.
-_SHAKE, _STIR, _SCRAMBLE = (0.3, 0.5), 0.75, 1.0
+_LOCAL_MOVES = 0.6  # Of the others, this fraction moves a block and its neighbours. The rest move all blocks.
+# How far a block moves, in spacings: when all move, when a few do, and when the chain starts afresh. Less
+# mostly returns to the same minimum, and more forgets it.
+_GLOBAL, _LOCAL, _AFRESH = (0.3, 0.5), 0.75, 1.0
 
 
 class Moves:
@@ -43,9 +44,9 @@ class Moves:
         random, count, blocks = self._random, len(x), x[:, self._places]
         ranks = self._distances(blocks, self._any_of(blocks)).argsort(1).argsort(1)
         is_near = ranks < random.integers(2, 3 + len(self._places) // 3, (count, 1))
-        is_stirred = random.uniform(size=(count, 1)) < _STIRS
-        sizes = np.where(is_stirred, _STIR * is_near, random.uniform(*_SHAKE, (count, 1)))
-        sizes = np.where(afresh[:, None], _SCRAMBLE, sizes)
+        is_local = random.uniform(size=(count, 1)) < _LOCAL_MOVES
+        sizes = np.where(is_local, _LOCAL * is_near, random.uniform(*_GLOBAL, (count, 1)))
+        sizes = np.where(afresh[:, None], _AFRESH, sizes)
         starts = x.copy()
         starts[:, self._places] += sizes[..., None] * self._steps(*blocks.shape[:2])
         chosen = random.permutation(count)[: count // TRIALS * _RELOCATIONS]

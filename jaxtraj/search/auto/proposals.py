@@ -30,28 +30,25 @@ class Round(NamedTuple):
     seeds: Array | None = None
 
 
-def independent(problem: FlatProblem, key: Array, number: Array | np.int32, count: int) -> Round:
+def independent(problem: FlatProblem, key: Array, index: Array | np.int32, count: int) -> Round:
     """Starts that know nothing of earlier rounds.
 
     Relaxations lead every dive to the same few points, so a quarter of the dives hold some integers at the
     start's own values. The first holds them all, so that a good `x0` is never lost.
     """
-    starts, bounds, seeds = spread(problem, key, count, number), None, None
+    starts, bounds, seeds = spread(problem, key, count, index), None, None
     if problem.integers:
         row = np.arange(count)[:, None]
         fraction = np.where(row % 4 == 0, 1 - row / count, 0).astype(problem.dtype)
-        seed = noise.seed_from(key, ~(2 * number))
+        seed = noise.seed_from(key, ~(2 * index))
         draws, seeds = (
             noise.uniform(seed, starts.shape, problem.dtype),
             noise.bits(noise.next_seed(seed), count),
         )
         bounds = _with_integers_fixed(_box(problem), starts, draws < fraction)
     # The usual barrier can lead every start into one basin, whose agreement would then prove little.
-    barrier_factor = (
-        namespace(number)
-        .where((number % 2 == 1) & (not problem.integers), SMALL_BARRIER, 1)
-        .astype(problem.dtype)
-    )
+    is_small = (index % 2 == 1) & (not problem.integers)
+    barrier_factor = namespace(index).where(is_small, SMALL_BARRIER, 1).astype(problem.dtype)
     return Round(starts, barrier_factor, bounds, np.full((), np.inf, problem.dtype), seeds)
 
 
@@ -60,11 +57,11 @@ def near_origin(problem: FlatProblem, round_: Round) -> Round:
     return round_._replace(starts=_near_origin(_box(problem), round_.starts))
 
 
-def around(problem: FlatProblem, key: Array, number: Array | np.int32, pool: Pool, fresh: Round) -> Round:
+def around(problem: FlatProblem, key: Array, index: Array | np.int32, pool: Pool, fresh: Round) -> Round:
     """Starts near the best points, in place of a round of independent ones."""
-    seed = noise.seed_from(key, ~(2 * number + 1))  # `spread` has the streams that are not negative.
+    seed = noise.seed_from(key, ~(2 * index + 1))  # `spread` has the streams that are not negative.
     draws = noise.uniform(seed, (len(fresh.starts), 4 * problem.size + 8), problem.dtype)
-    round_ = _around(_box(problem), bool(problem.integers), number, pool, fresh.starts, draws)
+    round_ = _around(_box(problem), bool(problem.integers), index, pool, fresh.starts, draws)
     return round_._replace(seeds=fresh.seeds)
 
 
@@ -123,11 +120,12 @@ def _near_origin(box: _Box, starts: Array) -> Array:
 
 @light
 def _around(
-    box: _Box, has_integers: bool, number: Array | np.int32, pool: Pool, fresh: Array, draws: Array
+    box: _Box, has_integers: bool, index: Array | np.int32, pool: Pool, fresh: Array, draws: Array
 ) -> Round:
     """Better points are chosen more often. The first start is the best itself, if it has yet to converge."""
     xp, (count, size) = namespace(pool, draws), fresh.shape
-    jitter, priorities, holding, for_moves = (draws[:, part * size :][:, :size] for part in range(4))
+    # Each start has four random numbers for each variable, and eight of its own.
+    steps, priorities, holding, for_moves = (draws[:, part * size :][:, :size] for part in range(4))
     rank, first, second, hold, side, *choices = draws[:, 4 * size :].T[..., None]
     known = (pool.tier == pool.tier[0]).sum()
     goes_on = (np.arange(count)[:, None] == 0) & ~pool.converged[0]
@@ -135,11 +133,11 @@ def _around(
         xp.where(pool.tier[0] == UNUSABLE, fresh, pool.x[(draw[:, 0] * known).astype(np.int32)])
         for draw in (rank**3 * ~goes_on, first, second)
     )
-    moved = _moved(box, parent, first - second, fresh, jitter, for_moves, choices)
+    moved = _moved(box, parent, first - second, fresh, steps, for_moves, choices)
     starts = xp.clip(xp.where(goes_on, parent, moved), box.lower, box.upper)
 
     # The usual barrier pulls a start to the middle of the box, so it would forget its parent.
-    barrier_factor = xp.where((number % 3 == 2) | has_integers, SMALL_BARRIER, TINY_BARRIER).astype(
+    barrier_factor = xp.where((index % 3 == 2) | has_integers, SMALL_BARRIER, TINY_BARRIER).astype(
         fresh.dtype
     )
     cutoff = xp.where(pool.tier[0] == FEASIBLE, pool.value[0] + pool.margin[0], np.inf)
@@ -161,18 +159,18 @@ def _moved(
 ) -> Array:
     """One, some or all variables take fresh values, a random step, or the difference of two good points.
 
-    One time in eight a variable instead takes another's value, or the two exchange theirs.
+    `kind` chooses: fresh values below 0.3, a step up to 0.6, and a difference up to 7/8. Above that, a
+    variable takes another's value, or the two exchange theirs. A step or a difference moves all variables if
+    `fraction` is above 0.7.
     """
     xp, (kind, fraction, reach) = namespace(parent, steps), choices
     width, length = box.upper - box.lower, xp.maximum(abs(parent), box.units)
     step = xp.where(width < 1e4 * length, width, 4 * length) * 0.02**reach * (steps - 0.5)
-    follows = (kind > 0.6) & (difference != 0).any(1, keepdims=True)
-    step = xp.where(follows, xp.where(reach < 0.5, difference, difference / 2), step)
+    takes_difference = (kind > 0.6) & (difference != 0).any(1, keepdims=True)
+    step = xp.where(takes_difference, xp.where(reach < 0.5, difference, difference / 2), step)
     fraction = xp.where((fraction > 0.7) & (kind >= 0.3), 1, 0.5 * float(parent.shape[1]) ** -fraction)
-    one, other = (
-        priorities == priorities.min(1, keepdims=True),
-        priorities == priorities.max(1, keepdims=True),
-    )
+    one = priorities == priorities.min(1, keepdims=True)
+    other = priorities == priorities.max(1, keepdims=True)
     moved = xp.where(one | (priorities < fraction), xp.where(kind < 0.3, fresh, parent + step), parent)
 
     ones, others = ((parent * chosen).sum(1, keepdims=True) for chosen in (one, other))

@@ -20,7 +20,7 @@ from jaxtraj.symbolic.opaque.parts import calls
 _SHARE, _SECONDS = 0.1, (0.3, 5)  # The prover's share of the time limit, and the least and most seconds.
 _MOST_VARIABLES = 50  # Beyond these a proof is seldom cheap.
 _SHARE_TO_READ = 0.2  # Of its time, the most that reading the functions may take.
-_TIME_TO_SPARE = 3  # The time left must be so many shares, since checking a proof cannot be cut short.
+_TIME_TO_SPARE = 3  # The time left must be so many budgets, since checking a proof cannot be cut short.
 
 
 class Proving(Protocol):
@@ -34,7 +34,7 @@ class Proving(Protocol):
 
 
 class ProofSchedule:
-    """After a round with no gain the prover runs, until it has had as long as the search, or its share.
+    """After a round with no gain the prover runs, until it has had as long as the search, or its budget.
 
     Attributes:
         better_point: A better point that the prover has just met, or None.
@@ -45,13 +45,13 @@ class ProofSchedule:
         self._began, self._spent, self._has_given_up, self._has_proof = time.monotonic(), 0.0, False, False
         self.better_point: np.ndarray | None = None
 
-    def has_proof(self, problem: FlatProblem, state: SearchState) -> bool:
-        """Whether no point is better than the search's best, by more than the gap."""
+    def take_turn(self, problem: FlatProblem, state: SearchState) -> bool:
+        """Run the prover if it is due. Returns whether it has proved the search's best point optimal."""
         self.better_point, began, best = None, time.monotonic(), state.runs.take(state.runs.best())
-        if self._has_given_up or best.status != Status.converged or state.kind() == ONE_MINIMUM:
+        if self._has_given_up or best.status != Status.converged or state.certainty() == ONE_MINIMUM:
             return False
-        share = min(_SHARE * self._time_limit, _SECONDS[1])
-        if not (_suits(problem, share) and current_watch().seconds_left() > _TIME_TO_SPARE * share):
+        budget = min(_SHARE * self._time_limit, _SECONDS[1])
+        if not (_suits(problem, budget) and current_watch().seconds_left() > _TIME_TO_SPARE * budget):
             return False
         if current_watch().should_stop() or (self._attempt is None and not state.idle_rounds):
             return False
@@ -60,10 +60,11 @@ class ProofSchedule:
         except ValueError:  # The prover cannot read the functions.
             self._has_given_up = True
             return False
-        # Only the end of the share cuts a piece of work short, which would weaken it.
-        with watching(max(share - self._spent, 0), compile=False), np.errstate(all="ignore"):
+        # Only the end of the budget cuts a piece of work short, which would weaken it.
+        with watching(max(budget - self._spent, 0), compile=False), np.errstate(all="ignore"):
             attempt.follow(np.asarray(best.x, float), float(best.fun))
-            until = began + (began - self._began) - 2 * self._spent
+            searched = began - self._began - self._spent
+            until = began + searched - self._spent  # By then both will have had the same time.
             while state.idle_rounds and time.monotonic() < until and attempt.advance():
                 pass
             self.better_point, self._has_proof = attempt.new_point(), attempt.is_closed()

@@ -85,7 +85,7 @@ class QuasiNewton(LocalMethod[_DescentState]):
         (value, estimates), gradient = jax.value_and_grad(_merit, 1, has_aux=True)(
             problem, x, state.multipliers, state.penalty
         )
-        value, gradient = value, gradient * self.lengths
+        gradient *= self.lengths
         step, change = (x - state.x) / self.lengths, gradient - state.gradient
         curvature, change_squared = jnp.sum(step * change), jnp.sum(change**2)
         falls = (value < state.merit) & jnp.isfinite(value + change_squared)
@@ -102,21 +102,12 @@ class QuasiNewton(LocalMethod[_DescentState]):
         direction *= jnp.minimum(1, self.reach / jnp.max(jnp.abs(direction)))
         step_size = jnp.where(falls, 1, _SHORTENING * state.step_size)
         small_steps = jnp.where(predicted > state.precision, 0, state.small_steps + 1)
-        state = state._replace(
-            x=x,
-            merit=value,
-            gradient=gradient,
-            direction=direction,
-            step_size=step_size,
-            pairs=pairs,
-            gamma=gamma,
-        )
+        state = state._replace(x=x, merit=value, gradient=gradient, pairs=pairs, gamma=gamma)
+        state = state._replace(direction=direction, step_size=step_size, small_steps=small_steps)
         has_stopped = (small_steps >= _SMALL_STEPS) | (step_size < _SHORTEST)
         if not problem.rows:
-            return state._replace(
-                small_steps=small_steps, status=jnp.where(has_stopped, Status.converged, state.status)
-            )
-        return self._updated(problem, state._replace(small_steps=small_steps), estimates, has_stopped)
+            return state._replace(status=jnp.where(has_stopped, Status.converged, state.status))
+        return self._updated(problem, state, estimates, has_stopped)
 
     def _updated(
         self, problem: FlatProblem, state: _DescentState, estimates: Array, has_stopped: Array
@@ -163,11 +154,11 @@ def _merit(problem: FlatProblem, x: Array, multipliers: Array, penalty: Array) -
 
 def _times_inverse(pairs: _Pairs, gamma: Array, gradient: Array) -> Array:
     """L-BFGS's two-loop recursion."""
-    coefficients = []
+    alphas = []
     for step, change, inverse in pairs:
-        coefficients.append(inverse * jnp.sum(step * gradient))
-        gradient = gradient - coefficients[-1] * change
+        alphas.append(inverse * jnp.sum(step * gradient))
+        gradient = gradient - alphas[-1] * change
     gradient = gamma * gradient
-    for (step, change, inverse), step_size in zip(pairs[::-1], coefficients[::-1]):
-        gradient = gradient + (step_size - inverse * jnp.sum(change * gradient)) * step
+    for (step, change, inverse), alpha in zip(pairs[::-1], alphas[::-1]):
+        gradient = gradient + (alpha - inverse * jnp.sum(change * gradient)) * step
     return gradient

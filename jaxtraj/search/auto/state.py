@@ -17,8 +17,8 @@ from jaxtraj.search.auto.effort import CONFIDENT, ONE_MINIMUM, UNSURE, Effort
 from jaxtraj.search.auto.pool import FEASIBLE, Pool, first_pool
 
 _KEPT_ROUNDS = 4  # The size of `SearchState.runs`.
-_ENOUGH_CONFIDENCE = 0.999
-_MANY_LOST = 0.1  # A fraction of the independent starts.
+_ENOUGH_CONFIDENCE = 0.999  # To stop. A search that the integer master has closed also reports this.
+_OFTEN_INFEASIBLE = 0.1  # A fraction of the independent starts.
 
 
 class SearchState(NamedTuple):
@@ -44,7 +44,7 @@ class SearchState(NamedTuple):
     is_closed: Array = np.array(False)  # Whether the integer master has ruled out any better point.
 
     @classmethod
-    def blank(cls, like: FlatRuns, effort: Effort, problem: FlatProblem) -> "SearchState":
+    def initial(cls, like: FlatRuns, effort: Effort, problem: FlatProblem) -> "SearchState":
         """Before the first round. `like` has the shapes of one round's runs."""
         count, dtype = like.x.shape[0], like.x.dtype
         kept, zero = count * min(int(effort.rounds), _KEPT_ROUNDS), np.array(0, np.int32)
@@ -68,7 +68,7 @@ class SearchState(NamedTuple):
             has_several_minima=np.array(False),
             is_degenerate=np.array(False),
             confidence=np.zeros((), dtype),
-            basins=BasinCounts.blank(pool),
+            basins=BasinCounts.initial(pool),
             miss_probability=np.zeros((), dtype),
             has_time_limit=np.array(not is_staged() and current_watch().seconds_left() < np.inf),
             due=np.array(True),
@@ -80,19 +80,22 @@ class SearchState(NamedTuple):
             confidence=np.maximum(self.confidence, _ENOUGH_CONFIDENCE), is_closed=np.array(True)
         )
 
-    def kind(self) -> Array:
-        """UNSURE until confident. Then ONE_MINIMUM if only one value was seen, and CONFIDENT otherwise."""
+    def certainty(self) -> Array:
+        """How sure the search is of its best value, which sets its patience.
+
+        It is UNSURE until confident. Then it is ONE_MINIMUM if only one value was seen, and else CONFIDENT.
+        """
         xp = namespace(self)
-        is_open = (self.confidence < _ENOUGH_CONFIDENCE) | self.may_have_missed()
-        return xp.where(is_open, UNSURE, xp.where(self.has_several_minima, CONFIDENT, ONE_MINIMUM))
+        is_unsure = (self.confidence < _ENOUGH_CONFIDENCE) | self.may_have_missed()
+        return xp.where(is_unsure, UNSURE, xp.where(self.has_several_minima, CONFIDENT, ONE_MINIMUM))
 
     def may_have_missed(self) -> Array:
         """Whether there is a sign of a minimum that independent starts miss, and time to look for it."""
         return self.has_time_limit & (self.miss_probability > 1 - _ENOUGH_CONFIDENCE)
 
-    def loses_many(self) -> Array:
+    def often_ends_infeasible(self) -> Array:
         """Whether independent starts end as `infeasible` more often than by chance."""
-        return self.basins.lost > _MANY_LOST * self.independent
+        return self.basins.infeasible > _OFTEN_INFEASIBLE * self.independent
 
     def calls_for_restarts(self) -> Array:
         """Whether the next round starts near the best points.
@@ -100,11 +103,8 @@ class SearchState(NamedTuple):
         Two rounds in three do, and the third too after a gain. None does while all starts find one minimum.
         """
         in_turn = (self.rounds % 3 != 0) | (self.idle_rounds == 0)
-        return (
-            (self.rounds > 0)
-            & in_turn
-            & (self.has_several_minima | (self.hits == 0) | self.may_have_missed())
-        )
+        may_gain = self.has_several_minima | (self.hits == 0) | self.may_have_missed()
+        return (self.rounds > 0) & in_turn & may_gain
 
 
 @light
@@ -130,7 +130,9 @@ def with_round(
     basins = state.basins.after(state.pool, pool, new, is_restart, gained)
     runs = _kept(state.runs, new, state.rounds)
     best = runs.status[runs.best()]
-    length = xp.maximum(new.steps.sum() / effort.steps, 1).astype(np.int32)
+    weight = xp.maximum(new.steps.sum() / effort.steps, 1).astype(np.int32)
+    # Dives often fail, and rarely end on one value twice, so with integers the counts say nothing.
+    miss_probability = basins.miss_probability(pool, independent, has_several_minima) * (len(integers) == 0)
     state = SearchState(
         runs=runs,
         pool=pool,
@@ -138,30 +140,24 @@ def with_round(
         independent=independent,
         restarts=state.restarts + is_restart * ran,
         rounds=state.rounds + 1,
-        weighted_rounds=state.weighted_rounds + length,
-        idle_rounds=~gained * (state.idle_rounds + length),
+        weighted_rounds=state.weighted_rounds + weight,
+        idle_rounds=~gained * (state.idle_rounds + weight),
         best_value=xp.where(gained, value, state.best_value),
         hits=hits,
         has_several_minima=has_several_minima,
         is_degenerate=(best == Status.plateau) | (best == Status.nonfinite) | (best == Status.noisy),
         confidence=bayesian_confidence(independent, hits).astype(value.dtype),
         basins=basins,
-        # Dives often fail, and rarely end on one value twice, on problems of any kind.
-        miss_probability=(
-            basins.miss_probability(pool, independent, has_several_minima) * (len(integers) == 0)
-        ).astype(value.dtype),
+        miss_probability=miss_probability.astype(value.dtype),
         has_time_limit=state.has_time_limit,
         due=~new.hopeless(),
     )
-    kind = state.kind()
-    patient = (
-        state.idle_rounds < effort.patience[xp.where(state.is_degenerate, xp.minimum(kind, CONFIDENT), kind)]
+    certainty = state.certainty()
+    patience = effort.patience[xp.where(state.is_degenerate, xp.minimum(certainty, CONFIDENT), certainty)]
+    has_rounds = (state.weighted_rounds < effort.rounds) | (
+        state.rounds < xp.minimum(effort.rounds, _KEPT_ROUNDS)
     )
-    return state._replace(
-        due=state.due
-        & patient
-        & ((state.weighted_rounds < effort.rounds) | (state.rounds < xp.minimum(effort.rounds, _KEPT_ROUNDS)))
-    )
+    return state._replace(due=state.due & (state.idle_rounds < patience) & has_rounds)
 
 
 @light
@@ -170,13 +166,15 @@ def outcome(state: SearchState, more: Mapping[str, Array]) -> Outcome:
     stats = {name: state.counts[name] - kept for name, kept in _totals(state.runs).items()}
     stats |= {"multistart_runs": state.independent, "restart_runs": state.restarts, "rounds": state.rounds}
     stats |= {name: stats.get(name, 0) + count for name, count in more.items()}
-    decided = (state.kind() != UNSURE) | state.runs.hopeless()
+    decided = (state.certainty() != UNSURE) | state.runs.hopeless()
     xp = namespace(state)
     stopped_by = xp.where(decided, StoppedBy.test, StoppedBy.budget)
     minima = ((state.pool.tier == FEASIBLE) & state.pool.converged).sum()
-    share = xp.where(state.is_closed, _ENOUGH_CONFIDENCE, share_of_minima_found(state.independent, minima))
+    of_minima = xp.where(
+        state.is_closed, _ENOUGH_CONFIDENCE, share_of_minima_found(state.independent, minima)
+    )
     confidence = (
-        xp.minimum(xp.minimum(state.confidence, share), 1 - state.miss_probability) * ~state.is_degenerate
+        xp.minimum(xp.minimum(state.confidence, of_minima), 1 - state.miss_probability) * ~state.is_degenerate
     )
     return Outcome(state.runs, stopped_by, confidence, stats)
 
@@ -191,12 +189,11 @@ def _kept(runs: FlatRuns, new: FlatRuns, number: Array) -> FlatRuns:
     better = Pool.of(new).beats(Pool.of(blocks.take(-1)))
     here = np.arange(len(blocks.x))[:, None] == xp.minimum(number, len(blocks.x) - 1)
     # A run that is cut short before it is feasible must not hide the verdict of the finished rounds.
-    counts = (new.status != Status.interrupted) | new.feasible | (number == 0)
-    written = here & counts & (better | (blocks.status == Status.not_run))
+    is_admitted = (new.status != Status.interrupted) | new.feasible | (number == 0)
+    written = here & is_admitted & (better | (blocks.status == Status.not_run))
 
     def write(old: Array, block: Array, rows: Array) -> Array:
-        return xp.where(written.reshape(written.shape + (1,) * (rows.ndim - 1)), rows, block).reshape(
-            old.shape
-        )
+        mask = written.reshape(written.shape + (1,) * (rows.ndim - 1))
+        return xp.where(mask, rows, block).reshape(old.shape)
 
     return jax.tree.map(write, runs, blocks, new)

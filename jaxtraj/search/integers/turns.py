@@ -77,7 +77,7 @@ class Turns:
         is_patient = idle_work < patience * (1 if pool.tier[0] == FEASIBLE else _PATIENCE_IF_INFEASIBLE)
         is_patient |= master.is_about_to_close(float(pool.value[0]))
         prover, is_open = current_watch().prover, state.due and is_patient and not self._is_closed(state)
-        return bool(is_open and not (prover and prover.has_proof(self._problem, state)))
+        return bool(is_open and not (prover and prover.take_turn(self._problem, state)))
 
     def _is_closed(self, state: SearchState) -> bool:
         """Whether the master has ruled out any better point, and no run has shown it to be wrong."""
@@ -165,7 +165,7 @@ class Turns:
 
     def _add_round(self, runs: FlatRuns, is_restart: bool, by_master: bool) -> None:
         problem, effort, master = self._problem, self._effort, self._master
-        before = self._state or SearchState.blank(runs, effort, problem)
+        before = self._state or SearchState.initial(runs, effort, problem)
         self._state = with_round(
             before, runs, np.array(is_restart), effort, np.array(problem.integers, np.int32)
         )
