@@ -85,7 +85,8 @@ class Loop:
                 trajectory={n: filled(length + c.shape[1:], c.dtype) for n, c in frame.items()}
             )
         state = jax.tree.map(lambda leaf: jnp.zeros(leaf.shape, leaf.dtype), state)
-        place = jnp.where(self._active, jnp.cumsum(self._active, dtype=jnp.int32) - 1, self._jobs)
+        active = lax.optimization_barrier(self._active)  # XLA would take seconds to sum a long constant.
+        place = jnp.where(active, jnp.cumsum(active, dtype=jnp.int32) - 1, self._jobs)
         queue = jnp.full(self._jobs, self._jobs, jnp.int32)
         queue = queue.at[place].set(jnp.arange(self._jobs, dtype=jnp.int32), mode="drop")
         return Progress(

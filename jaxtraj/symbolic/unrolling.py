@@ -85,12 +85,12 @@ class _Unroller(Walker[np.ndarray]):
     def combine(
         self, weights: ArrayLike, targets: ArrayLike, sources: ArrayLike, data: np.ndarray, count: int
     ) -> np.ndarray:
-        terms: list[list[Array]] = [[] for _ in range(count)]
+        terms: list[list[Array | float]] = [[] for _ in range(count)]
         columns = [array.ravel().tolist() for array in np.broadcast_arrays(weights, targets, sources)]
         self._spend(len(columns[0]))
         for weight, target, source in zip(*columns):
             terms[target].append(data[source] if weight == 1 else data[source] * weight)
-        return _row(functools.reduce(operator.add, each or [0.0]) for each in terms)
+        return _row(sum(each[1:], each[0]) if each else 0.0 for each in terms)
 
     def multiply(self, factors: list[np.ndarray], name: str) -> np.ndarray:
         self._spend(len(factors[0]) * (len(factors) - 1))

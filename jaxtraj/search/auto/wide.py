@@ -48,14 +48,14 @@ def wide_rounds(local: LocalMethod, problem: FlatProblem, key: Array) -> Iterato
         )
         method = proposals.with_barrier(local, np.asarray(factor)).suited_to(single)
         ends = run_compiled(method, single, Jobs(starts, active), count, lane_step=prices.compiled_step)
-        before, (pool, work, counts) = pool, jax.device_get(_with_ends(single, pool, ends))
+        before, (pool, totals) = pool, jax.device_get(_with_ends(single, pool, ends))
         # Minima that float32 cannot tell apart may differ in float64, so any change at the top is finished.
         if pool.tier[0] < before.tier[0] or pool.value[0] < before.value[0]:
             best = _finished(local, problem, pool)
         counts = {"wide_runs": count} | {
-            name: int(counts.get(name, 0)) for name in ("fun_evals", "grad_evals")
+            name: int(totals.get(name, 0)) for name in ("fun_evals", "grad_evals")
         }
-        yield Candidate(*best, prices.compiled(work), counts)
+        yield Candidate(*best, prices.compiled(Work(int(totals["longest"]), int(totals["steps"]))), counts)
 
 
 def _in_float32(problem: FlatProblem) -> FlatProblem:
@@ -80,13 +80,13 @@ def _starts(
 
 
 @compiled
-def _with_ends(problem: FlatProblem, pool: Pool, ends: Ends) -> tuple[Pool, Work, dict[str, Array]]:
+def _with_ends(problem: FlatProblem, pool: Pool, ends: Ends) -> tuple[Pool, dict[str, Array]]:
     fun, rows = values_at(problem, ends.x)
     violation = problem.violation(ends.x, rows)
     feasible = (ends.status == Status.converged) | (violation <= problem.tolerances.feasibility)
     runs = FlatRuns(ends.x, fun, violation, feasible & (abs(fun) < np.inf), ends.status, ends.steps, {})
-    counts = {name: count.sum() for name, count in ends.counts.items()}
-    return pool.joined_by(Pool.of(runs), np.zeros(0, int)), Work(ends.steps.max(), ends.steps.sum()), counts
+    counts = {name: count.sum() for name, count in (ends.counts | {"steps": ends.steps}).items()}
+    return pool.joined_by(Pool.of(runs), np.zeros(0, int)), counts | {"longest": ends.steps.max()}
 
 
 def _finished(local: LocalMethod, problem: FlatProblem, pool: Pool) -> tuple[Array, float]:
