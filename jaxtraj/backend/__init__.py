@@ -54,6 +54,15 @@ class Backend:
             return 1
         return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
 
+    def lanes_in_use(self, most: int, jobs: int) -> int:
+        """How many of `most` lanes a queue of so many jobs gets.
+
+        While the slowest runs end, idle lanes cost an accelerator as much as busy ones. So it takes a short
+        queue through as few as a quarter of its lanes.
+        """
+        enough = max(most // 4, 2 ** (jobs.bit_length() - 3), 1) if self.is_accelerator else most
+        return int(min(most, enough, jobs))
+
     def unrolls(self, lanes: int) -> bool:
         """Whether a step on so many lanes gains from `symbolic.unrolling`, which is slow to compile."""
         return self.is_accelerator and lanes >= _FEWEST_UNROLLED

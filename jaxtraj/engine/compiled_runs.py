@@ -105,7 +105,7 @@ def _parts(method: LocalMethod, problem: FlatProblem, jobs: Jobs) -> _Parts:
 
 
 def _loop(parts: _Parts, starts: Array, active: Array, lanes: int, is_repeated: bool = False) -> Loop:
-    lanes = min(lanes, len(starts))
+    lanes = backend.current().lanes_in_use(lanes, len(starts))
     kind = UnrolledLoop if is_repeated and backend.current().unrolls(lanes) else Loop
     return kind(*parts, starts, active, lanes)
 

@@ -29,7 +29,7 @@ class Multistart(GlobalMethod):
         starts: A count of low-discrepancy starts, the first of which is `x0`; or the starts themselves,
             like `x` with one more leading axis.
         mesh: Devices to share the starts among. They exchange nothing until the results are gathered.
-        lanes: How many starts advance together on each device or core, which sets the working memory.
+        lanes: The most starts that advance together on a device or core, which sets the working memory.
             By default the local method chooses.
     """
 

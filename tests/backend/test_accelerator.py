@@ -113,7 +113,7 @@ def test_the_unrolled_loop_ends_where_the_host_does(monkeypatch):
         ).runs
 
     made = []
-    monkeypatch.setattr(backend, "_FEWEST_UNROLLED", 8)
+    monkeypatch.setattr(backend, "_FEWEST_UNROLLED", 4)
     monkeypatch.setattr(
         unrolled_loop, "unrolled", lambda *given, most: made.append(unrolled(*given, most=most)) or made[-1]
     )
