@@ -125,9 +125,8 @@ def _tables(shape: tuple[int, ...], length: float, intensity: float) -> tuple[np
     most = np.exp(log_mean.max())
     edges = np.unique(np.floor(np.linspace(0, np.sqrt(most + 2 * most**0.5), _MOST_HIT_CLASSES - 1) ** 2))
     at_most = np.stack([special.pdtr(edge, np.exp(log_mean)) for edge in edges])
-    chances = np.concatenate(
-        [np.diff(at_most, axis=0, prepend=0, append=1).clip(0) * ~is_source, [is_source]]
-    )
+    of_counts = np.diff(at_most, axis=0, prepend=0, append=1).clip(0)
+    chances = np.concatenate([of_counts * ~is_source, [is_source]])
     return log_mean, np.concatenate([chances, [special.entr(chances).sum(0)]])
 
 

@@ -173,11 +173,8 @@ def while_parts(
     """A loop's test and its body, each with the operands that it holds fixed, and the carry."""
     params = equation.params
     first, second = params["cond_nconsts"], params["cond_nconsts"] + params["body_nconsts"]
-    return (
-        (params["cond_jaxpr"], operands[:first]),
-        (params["body_jaxpr"], operands[first:second]),
-        list(operands[second:]),
-    )
+    condition, body = (params["cond_jaxpr"], operands[:first]), (params["body_jaxpr"], operands[first:second])
+    return condition, body, list(operands[second:])
 
 
 def numbers_of(equation: JaxprEqn, products_in_one: int = 1) -> int:

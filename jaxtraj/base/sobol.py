@@ -42,9 +42,8 @@ def _direction_numbers(dimensions: int) -> np.ndarray:
         columns.append([number << (31 - k) for k, number in enumerate(odd)])
     plain, scrambled = np.array(columns, np.uint32).T, np.zeros((_DIGITS, dimensions), np.uint32)
     for place in range(32 - _DIGITS, 32):  # Each binary digit also flips some of the lower ones.
-        scrambled ^= (plain >> place & 1) * generator.integers(
-            2**place, 2 ** (place + 1), dimensions, np.uint32
-        )
+        column = generator.integers(2**place, 2 ** (place + 1), dimensions, np.uint32)
+        scrambled ^= (plain >> place & 1) * column
     return scrambled
 
 

@@ -33,9 +33,8 @@ def load(name: str, ignore_start: bool = False) -> Target:
     """Read a target. Only a file whose name ends in `.py` is ever run."""
     path = Path(name)
     is_file = path.suffix.lower() in (".gms", ".nl", ".py")  # Then the catalogue need not be imported.
-    if not is_file and (
-        name in jaxtraj.problems.names() or not (path.suffix or path.name != name or path.exists())
-    ):
+    looks_like_a_path = path.suffix or path.name != name
+    if not is_file and (name in jaxtraj.problems.names() or not (looks_like_a_path or path.exists())):
         target = Target(jaxtraj.problems.get(name))
     elif path.suffix.lower() == ".py":
         target = Target(_from_python(path))
@@ -56,9 +55,8 @@ def _from_python(path: Path) -> Problem:
         with contextlib.redirect_stdout(sys.stderr):
             names = runpy.run_path(str(path), run_name=path.stem)
     except (Exception, SystemExit) as error:
-        lines = [
-            frame.lineno for frame in traceback.extract_tb(error.__traceback__) if frame.filename == str(path)
-        ]
+        frames = traceback.extract_tb(error.__traceback__)
+        lines = [frame.lineno for frame in frames if frame.filename == str(path)]
         place = f"{path}, line {lines[-1]}" if lines else path
         raise ValueError(f"{place}: {type(error).__name__}: {error}") from None
     finally:

@@ -58,9 +58,8 @@ def _check_format(result: JsonObject, name: str) -> None:
         if not isinstance(result.get(field, ...), kinds):
             raise ValueError(f"In {name}, `{field}` is missing or of the wrong type.")
     numbers = [*result["x"].values(), result["fun"], result["violation"], result["bound"]]
-    if not all(
-        isinstance(number, _NUMBER) and abs(number or 0) <= float(np.finfo(float).max) for number in numbers
-    ):
+    largest = float(np.finfo(float).max)
+    if not all(isinstance(number, _NUMBER) and abs(number or 0) <= largest for number in numbers):
         raise ValueError(f"In {name}, each value must be a finite number or null.")
 
 

@@ -70,26 +70,23 @@ def variables(tree: PyTree, name: str) -> tuple[PyTree, Held | None]:
         for node in nodes
         for leaf in jax.tree.leaves(node, is_leaf=_is_literal_array)
     ]
-    arrays = structure.unflatten(
-        [_array(a, name, np.nan) if move else None for a, move in zip(leaves, moves)]
-    )
+    moving = [_array(a, name, np.nan) if move else None for a, move in zip(leaves, moves)]
+    arrays = structure.unflatten(moving)
     return arrays, Held(tuple(None if move else leaf for leaf, move in zip(leaves, moves)), structure)
 
 
 def precision(tree: PyTree) -> np.dtype:
     """The dtype of the floating-point arrays in `tree`, or JAX's default if there is none."""
     dtypes = [leaf.dtype for leaf in jax.tree.leaves(tree) if is_array(leaf)]
-    floats = [
-        jnp.promote_types(jnp.finfo(d).dtype, np.float32) for d in dtypes if jnp.issubdtype(d, jnp.inexact)
-    ]
+    inexact = [d for d in dtypes if jnp.issubdtype(d, jnp.inexact)]
+    floats = [jnp.promote_types(jnp.finfo(d).dtype, np.float32) for d in inexact]
     return np.dtype(jax.dtypes.canonicalize_dtype(np.result_type(*floats) if floats else float))
 
 
 def shape_from_bounds(lower: PyTree, upper: PyTree) -> PyTree:
     """A pytree shaped like `x`, where there is no `x0`: the more detailed of the two bounds."""
-    given = [
-        as_arrays(bound, name) for name, bound in (("lower", lower), ("upper", upper)) if bound is not None
-    ]
+    bounds = {"lower": lower, "upper": upper}
+    given = [as_arrays(bound, name) for name, bound in bounds.items() if bound is not None]
     if not given:
         raise ValueError("The shape of `x` is unknown: give `x0`, or `lower` or `upper` in the shape of `x`.")
 

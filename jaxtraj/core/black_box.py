@@ -109,9 +109,8 @@ class BlackBox:
                 rehearsal.shapes[source.signature] = value.shape
             return value
         shape = rehearsal.shape_of(source) if rehearsal and self.shape is None else self.shape
-        source = dataclasses.replace(
-            source, shape=source.first_value(x, data).shape if shape is None else shape
-        )
+        shape = source.first_value(x, data).shape if shape is None else shape
+        source = dataclasses.replace(source, shape=shape)
         dtype = arguments.precision(x)
         operands = (layout.flatten(x, dtype), open_frame(layout.size, dtype), *map(jnp.ravel, data))
         return Call(source)(*operands).reshape(source.shape)
@@ -172,9 +171,8 @@ class _BlackBoxSource(Source):
         array = box.numbers(result, f"has a `{name}` that returned" if order else "returned")
         if array.size == 1 and not np.isfinite(array).all():  # A bare NaN says that there is no value here.
             return {order: np.full(shape, array.item())}
-        if order and (
-            array.size != math.prod(shape) or (array.shape == shape[::-1] != shape and 1 not in shape)
-        ):
+        is_transposed = array.shape == shape[::-1] != shape and 1 not in shape
+        if order and (array.size != math.prod(shape) or is_transposed):
             raise ValueError(f"{box.title} has a `{name}` of shape {array.shape}, where {shape} is needed.")
         if not order and array.shape != self.shape and not array.size == self.size == 1:
             raise ValueError(f"{box.title} returned shape {array.shape}, but had returned {self.shape}.")

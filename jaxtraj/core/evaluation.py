@@ -85,9 +85,8 @@ def in_chunks(function: Callable[..., Result], together: int, *columns: Array) -
     if count <= together:
         return function(*columns)
     padded = (jnp.pad(c, [(0, -count % together)] + [(0, 0)] * (c.ndim - 1), "edge") for c in columns)
-    results = jax.lax.map(
-        lambda chunk: function(*chunk), [c.reshape(-1, together, *c.shape[1:]) for c in padded]
-    )
+    chunks = [c.reshape(-1, together, *c.shape[1:]) for c in padded]
+    results = jax.lax.map(lambda chunk: function(*chunk), chunks)
     return jax.tree.map(lambda a: a.reshape(len(a) * together, *a.shape[2:])[:count], results)
 
 
@@ -113,11 +112,8 @@ def jacobian_at(problem: FlatProblem, x: Array) -> Array:
 
 def gradients_at(problem: FlatProblem, x: Array, weights: Array) -> tuple[Array, Array]:
     """At each point, the objective's gradient and that of the rows' weighted sum. Points are rows."""
-    if (
-        is_traced((problem, x))
-        or problem.size > _MOST_DENSE
-        or (tape := host_tape(problem.functions)) is None
-    ):
+    may_use_tape = not is_traced((problem, x)) and problem.size <= _MOST_DENSE
+    if not may_use_tape or (tape := host_tape(problem.functions)) is None:
         return at_points(_gradients, problem, namespace(problem, x).concatenate([x, weights], 1), 64)
     _, gradient, jacobian, _ = tape.dense(x.T, np.zeros_like(weights.T))
     return gradient.T, np.einsum("ril,lr->li", jacobian, weights)

@@ -48,9 +48,8 @@ class Method(eqx.Module):
             raise ValueError(
                 f"{name} cannot take `ineq` or `eq`. Wrap a local method in Penalty, or use Auto."
             )
-        if self.needs_box and any(
-            not is_traced(b) and np.isinf(b).any() for b in (problem.lower, problem.upper)
-        ):
+        bounds = (problem.lower, problem.upper)
+        if self.needs_box and any(not is_traced(b) and np.isinf(b).any() for b in bounds):
             raise ValueError(f"{name} needs a finite box: give `lower` and `upper` for every variable.")
 
 
@@ -162,9 +161,8 @@ class LanewiseMethod(LocalMethod[State]):
         self, function: Callable[[Batch, PyTree], State], problem: FlatProblem, value: PyTree
     ) -> State:
         batch = Batch.of(self, problem)
-        return jax.tree.map(
-            lambda leaf: leaf[..., 0], function(batch, jax.tree.map(lambda a: a[..., None], value))
-        )
+        as_lanes = jax.tree.map(lambda leaf: leaf[..., None], value)
+        return jax.tree.map(lambda leaf: leaf[..., 0], function(batch, as_lanes))
 
     def test_lanes(self, batch: Batch, state: State) -> Array:
         """`test` itself."""

@@ -125,13 +125,9 @@ class Problem(eqx.Module):
         sign = -1.0 if maximize else 1.0
         traced = trace_problem(self._functions.by_name, layout, dtype, self.args, sign, points)
         self._traced, self._exposed, self._built_in = traced.functions, traced.exposed, traced.built_in
-        self.shapes = Shapes(
-            layout,
-            traced.ineq,
-            traced.eq,
-            _names(names, layout.size, "names"),
-            _names(row_names, traced.ineq.size + traced.eq.size, "row_names"),
-        )
+        names = _names(names, layout.size, "names")
+        row_names = _names(row_names, traced.ineq.size + traced.eq.size, "row_names")
+        self.shapes = Shapes(layout, traced.ineq, traced.eq, names, row_names)
         self.flatten()
 
     @property
@@ -168,9 +164,8 @@ class Problem(eqx.Module):
             xp, whole = namespace(lower, upper), np.isin(np.arange(len(lower)), self._whole)
             lower, upper = xp.where(whole, xp.ceil(lower), lower), xp.where(whole, xp.floor(upper), upper)
             if not is_traced((lower, upper)):
-                _refuse(
-                    self, lower > upper, "No whole number lies between `lower` and `upper` for `integer` {}."
-                )
+                message = "No whole number lies between `lower` and `upper` for `integer` {}."
+                _refuse(self, lower > upper, message)
         tolerances = Tolerances.of(self.dtype, tol, feasibility_tol)
         functions = with_args(self._traced, self._built_in, self.args)
         flat = FlatProblem(functions, lower, upper, x0, tolerances, self.shapes.ineq.size, self._whole)
@@ -202,9 +197,8 @@ def _with_derivatives(functions: Traced, flat: FlatProblem, as_one: bool) -> Tra
 
 
 def _vector(layout: Layout, value: PyTree, name: str, missing: float, dtype: DTypeLike) -> Array:
-    tree = arguments.broadcast_like(
-        value, layout.unflatten(np.zeros(layout.size, bool)), name, missing, dtype
-    )
+    like = layout.unflatten(np.zeros(layout.size, bool))
+    tree = arguments.broadcast_like(value, like, name, missing, dtype)
     if name == "x0" or not layout.complex_leaves:
         return layout.flatten(tree, dtype)
     leaves = jax.tree.leaves(tree)

@@ -58,9 +58,8 @@ def message(solution: Any) -> str:
     solution = _in_numpy(solution)
     shapes = solution.shapes
     excess = np.append(shapes.ineq.flatten(solution.ineq, float), abs(shapes.eq.flatten(solution.eq, float)))
-    worst = [
-        row for row in np.argsort(-excess, kind="stable") if excess[row] >= 0.01 * solution.violation > 0
-    ]
+    largest_first = np.argsort(-excess, kind="stable")
+    worst = [row for row in largest_first if excess[row] >= 0.01 * solution.violation > 0]
     violated = _listed(worst, lambda row: f"{shapes.row_name(row)} is violated by {excess[row]:.3g}", 4)
     undefined = ["`fun`"] * (not np.isfinite(solution.fun))
     undefined += [f"`{shapes.row_name(row)}`" for row in np.flatnonzero(~(excess < np.inf))[:1]]
@@ -121,14 +120,10 @@ def _lines(solution: Any) -> list[tuple[str, str]]:
         kept = f" kept of {every}" if every > len(ran) else ""
         lines.append(("runs", f"{len(ran)}{kept}: {_tally(ran)}"))
     if np.isfinite(solution.confidence) and not solution.certified:
-        lines.append(
-            ("confidence", _confidence(solution, int(solution.stats.get("multistart_runs", len(ran)))))
-        )
-    stages = [
-        f"{n.removesuffix('_runs')} ({int(c)})"
-        for n, c in solution.stats.items()
-        if n.endswith("_runs") and c
-    ]
+        independent_runs = int(solution.stats.get("multistart_runs", len(ran)))
+        lines.append(("confidence", _confidence(solution, independent_runs)))
+    runs = {n.removesuffix("_runs"): c for n, c in solution.stats.items() if n.endswith("_runs")}
+    stages = [f"{stage} ({int(count)})" for stage, count in runs.items() if count]
     ran_stages = f" ran {', '.join(stages)};" if stages else ","
     ending = "a proof" if solution.certified else _ENDINGS[solution.stopped_by]
     lines.append(("search", f"{solution.method_name}{ran_stages} stopped by {ending}"))
@@ -143,9 +138,8 @@ def _confidence(solution: Any, starts: int) -> str:
     estimate = f"{shown:.3f} (an estimate, not a proof)"
     if shown >= _SURE and (starts >= _FEW_STARTS or "master_runs" in solution.stats):
         return estimate
-    remedy = (
-        "a (longer) `time_limit`" if solution.method_name in ("Auto", "certify") else "Auto a `time_limit`"
-    )
+    uses_time = solution.method_name in ("Auto", "certify")
+    remedy = "a (longer) `time_limit`" if uses_time else "Auto a `time_limit`"
     return f"{estimate}. The search was thin, at {starts} start{'s' * (starts != 1)}: give {remedy}."
 
 

@@ -30,10 +30,8 @@ def spread(problem: FlatProblem, key: Array, count: int, number: Any = 0) -> Arr
     size of `x0`, small ones more often, and stays within that. One in four takes 1 for any smaller size. In
     a very wide box, half of the starts range over all of it.
     """
-    box, seed = (
-        (problem.lower, problem.upper, problem.x0, problem.units * problem.reach),
-        noise.seed_from(key, number),
-    )
+    box = (problem.lower, problem.upper, problem.x0, problem.units * problem.reach)
+    seed = noise.seed_from(key, number)
     make = _spread_on_the_device if is_for_the_device(count * problem.size) else _spread
     return make(*box, seed, count, number == 0)
 

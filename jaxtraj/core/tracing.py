@@ -141,9 +141,8 @@ def _trace(
         return rolled(_without_keys(functions, inputs), lambda program: tape_of(program) is not None)
 
     opened = exposed(as_written)
-    return TracedProblem(
-        finished(functions), opened and finished(opened), layouts["ineq"], layouts["eq"], built_in
-    )
+    functions, opened = finished(functions), opened and finished(opened)
+    return TracedProblem(functions, opened, layouts["ineq"], layouts["eq"], built_in)
 
 
 def _without_keys(functions: Traced, inputs: list[object]) -> Traced:
@@ -197,13 +196,9 @@ def _checked(name: str, title: str, result: PyTree) -> PyTree:
         if np.iscomplexobj(leaf) and name != "eq":
             raise ValueError(f"{title} must return real numbers, not complex ones: use `abs` or `.real`.")
         if jnp.result_type(leaf) == np.bool_:
-            form = {
-                "ineq": " For `x[0] <= 1`, return `x[0] - 1`.",
-                "eq": " For `x[0] == 1`, return `x[0] - 1`.",
-            }
-            raise TypeError(
-                f"{title} returned a comparison, which has no slope to follow.{form.get(name, '')}"
-            )
+            sign = "<=" if name == "ineq" else "=="
+            remedy = "" if name == "fun" else f" For `x[0] {sign} 1`, return `x[0] - 1`."
+            raise TypeError(f"{title} returned a comparison, which has no slope to follow.{remedy}")
     if name == "fun" and Layout.of(result).size != 1:
         shapes = ", ".join(str(np.shape(leaf)) for leaf in leaves)
         raise ValueError(f"{title} must return one number, but returned shape {shapes}.")

@@ -92,10 +92,8 @@ class Branin(RootMethod[_BraninState]):
         # The curve must turn little, and λ be as predicted, or a pair of roots may hide in the step.
         level_size = jnp.maximum(jnp.abs(level), jnp.abs(state.level))
         level_error = jnp.abs(correction[-1]) + state.length * jnp.abs(tangent[-1] - state.tangent[-1]) / 2
-        turn = (
-            jnp.linalg.norm(tangent[:-1] - state.tangent[:-1])
-            + jnp.linalg.norm(correction[:-1]) / state.length
-        )
+        turn = jnp.linalg.norm(tangent[:-1] - state.tangent[:-1])
+        turn += jnp.linalg.norm(correction[:-1]) / state.length
         shortest = state.length <= _SHORTEST_STEP
         level_ratio = jnp.where(shortest, 0, jnp.sqrt(level_error / (0.25 * level_size)))
         error_ratio = jnp.maximum(turn / 0.3, level_ratio)

@@ -84,9 +84,8 @@ def minimax(
     # `run` would attach the derivatives of a minimum. So it gets constants, and those of a saddle follow.
     frozen = jax.tree.map(lambda a: constant(a) if is_traced(a) else a, problem)
     solution = run(frozen, method, tol=tol, time_limit=time_limit)
-    value, point, lower, upper = _for_two_players(
-        flat, method, solution.x, solution.fun, solution.success, is_staged(flat)
-    )
+    saddle = (solution.x, solution.fun, solution.success)
+    value, point, lower, upper = _for_two_players(flat, method, *saddle, is_staged(flat))
     unflatten = problem.shapes.x.unflatten
     multipliers = dataclasses.replace(solution.multipliers, lower=unflatten(lower), upper=unflatten(upper))
     solution = dataclasses.replace(

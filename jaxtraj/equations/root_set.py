@@ -159,9 +159,8 @@ def _advance(
     method: RootMethod[State], system: System, states: State, steps: Array | np.int32
 ) -> tuple[State, Array | np.int32, Array | np.bool_]:
     problem = system.problem
-    work = (
-        method.starts * problem.size * (problem.functions.program.work() + problem.size * problem.rows + 256)
-    )
+    per_column = problem.functions.program.work() + problem.size * problem.rows + 256
+    work = method.starts * problem.size * per_column
     end = jnp.minimum(steps + max(1, _WORK_PER_CALL // work), method.max_steps)
 
     def step(state: State) -> State:
@@ -223,9 +222,8 @@ def _differentiable_fit(problem: FlatProblem, x: Array, norm: Array, is_found: A
     squares = _squares(problem)
     y, residual, rows, active = multipliers.settle(constant(squares), x, None)
     values = Values(x, y, *multipliers.of_bounds(residual, active), rows, norm**2)
-    moving = with_derivatives(
-        squares, values, active, jnp.where(is_found, Status.converged, Status.not_run), is_found
-    )
+    status = jnp.where(is_found, Status.converged, Status.not_run)
+    moving = with_derivatives(squares, values, active, status, is_found)
     norm = jnp.where(norm > 0, jnp.sqrt(jnp.where(is_found & (norm > 0), moving.fun, 1)), 0)
     return defined_if(is_found, problem, _padded(moving.x, norm, is_found))
 

@@ -135,9 +135,8 @@ class SaddleFlow(LocalMethod[_SaddleState]):
         n, matrix = self.minimised, h * hessian
         inner = jnp.linalg.cholesky(jnp.eye(len(target) - n, dtype=h.dtype) - matrix[n:, n:])
         reply = cho_solve((inner, True), jnp.column_stack([matrix[n:, :n], target[n:]]))
-        outer = jnp.linalg.cholesky(
-            jnp.eye(n, dtype=h.dtype) + matrix[:n, :n] + matrix[:n, n:] @ reply[:, :n]
-        )
+        schur_complement = jnp.eye(n, dtype=h.dtype) + matrix[:n, :n] + matrix[:n, n:] @ reply[:, :n]
+        outer = jnp.linalg.cholesky(schur_complement)
         dx = cho_solve((outer, True), target[:n] - matrix[:n, n:] @ reply[:, n])
         return jnp.concatenate([dx, reply[:, n] + reply[:, :n] @ dx])
 
@@ -155,9 +154,8 @@ def _first_order(problem: FlatProblem, z: Array, force: Array, hessian: Array) -
     length = problem.lengths(z)
     slopes = optimality.Slopes(force, jnp.zeros_like(z), jnp.abs(hessian) @ length)
     variation = optimality.variation(length, slopes)
-    allowed = optimality.residual_tolerance(
-        z, length, slopes, variation, problem.tolerances.optimality, variation
-    )
+    tol = problem.tolerances.optimality
+    allowed = optimality.residual_tolerance(z, length, slopes, variation, tol, variation)
     balanced = jnp.abs(force) * length <= allowed
     blocked = problem.blocked(z, force)
     return jnp.all(balanced | blocked), blocked & ~balanced

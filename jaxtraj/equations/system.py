@@ -34,9 +34,8 @@ class System(NamedTuple):
         rows = jnp.abs(jax.vmap(problem.values)(starts)[1])
         size = jnp.nanmedian(jnp.where((rows > 0) & (rows < jnp.inf), rows, jnp.nan), axis=0)
         size = size if balanced else jnp.full_like(size, jnp.nanmax(size))
-        return cls(
-            problem, units(problem, starts[0]), jnp.where(size > 0, size, 1), jnp.all(rows == 0, axis=0)
-        )
+        is_trivial = jnp.all(rows == 0, axis=0)
+        return cls(problem, units(problem, starts[0]), jnp.where(size > 0, size, 1), is_trivial)
 
     def residual(self, x: Array) -> Array:
         """F, divided by `size`."""

@@ -68,9 +68,8 @@ class Differentiator:
             if child <= newest:
                 parts[child].append(factor)
             else:
-                pending += [
-                    (inner, factor * partial) for inner, partial in self._node_partials(child).items()
-                ]
+                of_child = self._node_partials(child)
+                pending += [(inner, factor * partial) for inner, partial in of_child.items()]
         return {child: self._graph.total(terms) for child, terms in parts.items()}
 
     def _varying(self) -> list[bool]:

@@ -85,9 +85,8 @@ def group_by_length(lengths: list[int]) -> list[list[int]]:
     for length in sorted(by_length, reverse=True):
         members = by_length[length]
         useful += length * len(members)
-        if groups and longest * (len(groups[-1]) + len(members)) - useful <= max(
-            _TOLERATED_PADDING, useful / 2
-        ):
+        most_padding = max(_TOLERATED_PADDING, useful / 2)
+        if groups and longest * (len(groups[-1]) + len(members)) - useful <= most_padding:
             groups[-1] += members
         else:
             groups.append(members)

@@ -129,9 +129,8 @@ class Tables:
     def dense(self) -> list[np.ndarray]:
         """Like `parts`, with a row for every place in the two matrices."""
         values, gradient, in_jacobian, in_hessian = self.parts
-        jacobian, hessian = (
-            np.full((count, len(gradient)), _ZERO) for count in (len(values) - 1, len(gradient))
-        )
+        jacobian = np.full((len(values) - 1, len(gradient)), _ZERO)
+        hessian = np.full((len(gradient), len(gradient)), _ZERO)
         jacobian[*np.array(list(self._tape.jacobian), int).reshape(-1, 2).T] = in_jacobian
         first, second = np.array(list(self._tape.hessian), int).reshape(-1, 2).T
         hessian[first, second] = hessian[second, first] = in_hessian

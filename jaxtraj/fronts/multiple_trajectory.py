@@ -133,9 +133,8 @@ def _archive(found: Evaluated, size: int) -> Evaluated:
 
 def _covers(one: Evaluated, other: Evaluated) -> Array:
     """Whether `one` is at least as good in every objective. The lesser violation always wins."""
-    return jnp.where(
-        one.excess + other.excess > 0, one.excess <= other.excess, (one.fun <= other.fun).all(-1)
-    )
+    is_infeasible = one.excess + other.excess > 0
+    return jnp.where(is_infeasible, one.excess <= other.excess, (one.fun <= other.fun).all(-1))
 
 
 @compiled
@@ -184,9 +183,8 @@ def _tried(state: Pass, new: Evaluated, only_if_better: Array) -> tuple[Pass, Ar
     enters = jnp.isfinite(new.excess) & ~_covers(archive, new).any()
     excess = jnp.where(enters & _covers(new, archive), np.inf, archive.excess)
     row = jnp.where(enters & jnp.isinf(excess.max()), excess.argmax(), len(excess))
-    archive = Evaluated(
-        *(a.at[row].set(b, mode="drop") for a, b in zip(archive._replace(excess=excess), new))
-    )
+    archive = archive._replace(excess=excess)
+    archive = Evaluated(*(a.at[row].set(b, mode="drop") for a, b in zip(archive, new)))
     majority = jnp.sum(new.fun < old.fun) > jnp.sum(new.fun > old.fun)
     is_better = jnp.where(new.excess + old.excess > 0, new.excess < old.excess, majority)
     moves = jnp.where(only_if_better, is_better, ~_covers(old, new))

@@ -179,6 +179,5 @@ class Objectives:
             rows = jnp.concatenate([fun - references - level, self.constraints.values(x)[1]])
             return level + TRADE_OFF * fun.sum(), rows
 
-        return trace(
-            functions, *(jax.ShapeDtypeStruct((n,), dtype) for n in (size + 1 + self.count, self.count))
-        )
+        inputs = (jax.ShapeDtypeStruct((n,), dtype) for n in (size + 1 + self.count, self.count))
+        return trace(functions, *inputs)

@@ -91,10 +91,8 @@ def _balanced(hessian: Array, jacobian: Array) -> tuple[Array, Array, Array, Arr
 
     def balance(_: Array, scales: tuple[Array, Array]) -> tuple[Array, Array]:
         both = jnp.abs(jnp.concatenate(scaled(*scales)))
-        return (
-            scales[0] * jnp.sqrt(reciprocal(both.max(0))),
-            scales[1] * jnp.sqrt(reciprocal(both[len(hessian) :].max(1))),
-        )
+        of_columns, of_rows = both.max(0), both[len(hessian) :].max(1)
+        return scales[0] * jnp.sqrt(reciprocal(of_columns)), scales[1] * jnp.sqrt(reciprocal(of_rows))
 
     weight = reciprocal(jnp.abs(hessian).max())
     scales = lax.fori_loop(0, 5, balance, (jnp.ones_like(hessian[0]), reciprocal(jnp.abs(jacobian).max(1))))

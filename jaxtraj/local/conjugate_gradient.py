@@ -59,9 +59,8 @@ class ConjugateGradient(LocalMethod[ConjugateGradientState]):
         fun, gradient = _value_and_gradient(problem, x)
         count = jnp.zeros((), jnp.int32)
         step_limit = jnp.asarray(_FIRST_STEP_LIMIT, x.dtype)
-        return ConjugateGradientState(
-            x, fun, gradient, -gradient, step_limit, jnp.max(abs(gradient)), count, count + 1
-        )
+        slope = jnp.max(abs(gradient))
+        return ConjugateGradientState(x, fun, gradient, -gradient, step_limit, slope, count, count + 1)
 
     def step(self, problem: FlatProblem, state: ConjugateGradientState) -> ConjugateGradientState:
         """A search along the direction, and the next direction."""
@@ -70,19 +69,15 @@ class ConjugateGradient(LocalMethod[ConjugateGradientState]):
         unit = jnp.where(relative_size > 0, state.direction / relative_size, 0)
         hvp = jax.jvp(jax.grad(problem.objective), (state.x,), (unit,))[1]
         curvature = jnp.sum(jnp.where(unit == 0, 0, unit * hvp))
-        step_size = jnp.where(
-            curvature > 0,
-            jnp.fmin(-jnp.sum(state.gradient * unit) / curvature, state.step_limit),
-            state.step_limit,
-        )
+        to_minimum = -jnp.sum(state.gradient * unit) / curvature
+        step_size = jnp.where(curvature > 0, jnp.fmin(to_minimum, state.step_limit), state.step_limit)
         x, trials = self._armijo(problem, state, step_size * unit)
         fun, gradient = _value_and_gradient(problem, x)
         scale = jnp.max(abs(state.gradient))
         new, old = gradient / scale, state.gradient / scale
         # Polak and Ribière's β, from gradients that are scaled so that their squares cannot overflow.
-        direction = _within_bounds(
-            problem, x, jnp.sum(new * (new - old)) / jnp.sum(old * old) * state.direction - gradient
-        )
+        beta = jnp.sum(new * (new - old)) / jnp.sum(old * old)
+        direction = _within_bounds(problem, x, beta * state.direction - gradient)
         slope, fell = jnp.max(abs(gradient)), state.fun - fun > 16 * optimality.rounding(x.dtype) * abs(fun)
         was_limited = (step_size == state.step_limit) & (trials == 1)
         return ConjugateGradientState(

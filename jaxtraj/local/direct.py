@@ -32,12 +32,12 @@ def lower_point(
     larger one.
 
     Args:
-        pair: Takes two points, and returns them within the bounds, and their values.
+        evaluate: Takes two points, and returns them within the bounds, and their values.
         x: The centre.
         value: Its value.
         grid: The first cut's step along each variable.
         splits: The most boxes to cut.
-        turn: The variable to cut first.
+        first_variable: The variable to cut first.
     """
     size, places, largest = len(x), jnp.arange(2 * splits + 1), jnp.finfo(x.dtype).max
     thirds = jnp.asarray(3.0 ** -np.arange(splits // size + 1), x.dtype)

@@ -104,18 +104,16 @@ class DynamicQ(LocalMethod[DynamicQState]):
         # Like Barzilai and Borwein's steps, these mix short ones with long ones. So the limit recovers fast.
         most = jnp.where(length > state.limit / 2, 2 * state.limit, state.limit)
         raised = jnp.maximum(most, jnp.minimum(8 * state.limit, jnp.asarray(self.move_limit, x.dtype)))
-        limit = jnp.where(
-            gained, raised, jnp.where(accepted, state.limit, jnp.minimum(length, state.limit) / 3)
-        )
+        shrunk = jnp.minimum(length, state.limit) / 3
+        limit = jnp.where(gained, raised, jnp.where(accepted, state.limit, shrunk))
         new = new._replace(curvatures=jnp.where(length > 0, _fitted(new, old, -step), old.curvatures))
         recent = jnp.concatenate([new.values[None], state.recent[:-1]])
         x, model, recent = choose(accepted, (x, new, recent), (state.x, old, state.recent))
         moved = accepted & (gained | (proposal.feasible & (length > 0)))
         limit = jnp.maximum(limit, jnp.finfo(x.dtype).eps)
         idle = jnp.where(moved, 0, state.idle + 1)
-        return DynamicQState(
-            x, state.scale, model, proposal.multipliers, limit, recent, idle, state.leaps + proposal.leaps
-        )
+        leaps = state.leaps + proposal.leaps
+        return DynamicQState(x, state.scale, model, proposal.multipliers, limit, recent, idle, leaps)
 
     def test(self, problem: FlatProblem, state: DynamicQState) -> Array:
         """The shared first-order test, with the subproblem's multipliers."""

@@ -70,9 +70,8 @@ class HookeJeevesDirect(LocalMethod[PatternSearchState]):
         """No pattern yet."""
         one = jnp.ones((), jnp.int32)
         grid = jnp.asarray(self.grid, x.dtype)
-        return PatternSearchState(
-            x, problem.height(x), jnp.zeros_like(x), grid, one > 0, 0 * grid, one, one * RUNNING
-        )
+        fun, pattern = problem.height(x), jnp.zeros_like(x)
+        return PatternSearchState(x, fun, pattern, grid, one > 0, 0 * grid, one, one * RUNNING)
 
     def step(self, problem: FlatProblem, state: PatternSearchState) -> PatternSearchState:
         """A pattern move, and a step each way along each variable. If that fails with no pattern, DIRECT."""
@@ -94,9 +93,8 @@ class HookeJeevesDirect(LocalMethod[PatternSearchState]):
         self, problem: FlatProblem, length: Array, changes: Array, state: PatternSearchState
     ) -> PatternSearchState:
         evaluate, tol = functools.partial(_evaluate, problem), problem.tolerances.optimality
-        x, fun, splits = lower_point(
-            evaluate, state.x, state.fun, state.grid * length, self.splits, state.evaluations
-        )
+        steps = state.grid * length
+        x, fun, splits = lower_point(evaluate, state.x, state.fun, steps, self.splits, state.evaluations)
         found = fun < state.fun
         widens = state.widening & (state.grid < _WIDEST_GRID) & jnp.any(changes == 0)
         # At a cusp the value still falls when the point hardly moves.

@@ -73,9 +73,8 @@ class NormalizedFlow(LocalMethod[NormalizedFlowState]):
         """The first step is a tenth of the size of `x`."""
         point, step_length = ProjectedPoint.at(problem, x), jnp.max(problem.lengths(x)) / 10
         floor = jnp.minimum(jnp.abs(point.fun), 1)
-        return NormalizedFlowState(
-            point, jnp.zeros_like(point.fun), point.fun, step_length, floor, jnp.zeros((), jnp.int32)
-        )
+        t, rejections = jnp.zeros_like(point.fun), jnp.zeros((), jnp.int32)
+        return NormalizedFlowState(point, t, point.fun, step_length, floor, rejections)
 
     def step(self, problem: FlatProblem, state: NormalizedFlowState) -> NormalizedFlowState:
         """Try one step of the solver, and choose the length of the next."""

@@ -128,9 +128,8 @@ def _adapted(given: optax.GradientTransformation, x: Array) -> optax.GradientTra
         return optimizer
 
     def holds(kind: type) -> bool:
-        return any(
-            isinstance(part, kind) for part in jax.tree.leaves(probe, lambda node: isinstance(node, kind))
-        )
+        parts = jax.tree.leaves(probe, lambda node: isinstance(node, kind))
+        return any(isinstance(part, kind) for part in parts)
 
     def init(params: PyTree) -> tuple[PyTree, PyTree]:
         if holds(optax.LookaheadState):

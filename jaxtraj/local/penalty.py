@@ -123,16 +123,8 @@ class Penalty(LocalMethod[PenaltyState]):
         first = _new_round(problem, zero, x, weight, multipliers, unknown)
         inner = self.method.init(_subproblem(problem, first), x)
         counts: dict[str, Array] = dict.fromkeys(self.method.counts(problem, inner, zero), zero)
-        return PenaltyState(
-            x,
-            inner,
-            first,
-            RestoredPoint(x, multipliers, unknown, unknown),
-            zero + RUNNING,
-            zero,
-            zero,
-            counts,
-        )
+        best = RestoredPoint(x, multipliers, unknown, unknown)
+        return PenaltyState(x, inner, first, best, zero + RUNNING, zero, zero, counts)
 
     def step(self, problem: FlatProblem, state: PenaltyState) -> PenaltyState:
         """One step of the inner method, and now and then its test."""
@@ -182,14 +174,10 @@ class Penalty(LocalMethod[PenaltyState]):
         shifts = self.shift & ~escaped & ((violation <= _SHIFT_BELOW) | at_most)
         slow = (violation > _ENOUGH_FALL * old.violation) & (violation > optimality.rounding(x.dtype))
         rises = ~shifts | (slow & ((ended == Status.converged) | (found.violation > 0)))
-        new = _new_round(
-            problem,
-            old.number + 1,
-            jnp.where(escaped, old.start, x),
-            jnp.minimum(jnp.where(rises, self.growth, 1) * old.weight, self.max_penalty),
-            jnp.where(shifts, multipliers, old.multipliers),
-            violation,
-        )
+        start = jnp.where(escaped, old.start, x)
+        weight = jnp.minimum(jnp.where(rises, self.growth, 1) * old.weight, self.max_penalty)
+        multipliers = jnp.where(shifts, multipliers, old.multipliers)
+        new = _new_round(problem, old.number + 1, start, weight, multipliers, violation)
         better = (found.violation < state.best.violation) | (
             (found.violation == state.best.violation) & (found.fun <= state.best.fun)
         )
@@ -208,9 +196,8 @@ class Penalty(LocalMethod[PenaltyState]):
         last = (status != RUNNING) | (state.steps >= self.max_steps)
         inner = self.method.init(_subproblem(problem, new), new.start)
         new = new._replace(weight=jnp.where(last, old.weight, new.weight))
-        return PenaltyState(
-            jnp.where(last, best.x, x), inner, new, best, status, state.steps, 0 * steps, counts
-        )
+        x = jnp.where(last, best.x, x)
+        return PenaltyState(x, inner, new, best, status, state.steps, 0 * steps, counts)
 
 
 def _new_round(

@@ -96,9 +96,8 @@ def restore(problem: FlatProblem, x: Array, multipliers: Array, sizes: Array) ->
     multipliers = jnp.where(active, multipliers, 0)
     misfit = jvp(_scaled(free**2, jax.grad(problem.lagrangian)(end.x, multipliers)))
     multipliers -= scale * _solve(jvp, free, active, jnp.where(active, misfit, 0), noise)
-    return Restored(
-        end.x, jnp.where(problem.is_inequality & (multipliers < 0), 0, multipliers), end.steps + 1
-    )
+    multipliers = jnp.where(problem.is_inequality & (multipliers < 0), 0, multipliers)
+    return Restored(end.x, multipliers, end.steps + 1)
 
 
 def _scaled(factor: Array, vector: Array) -> Array:

@@ -80,11 +80,8 @@ def shortest_in_hull(
     zero, count = jnp.zeros((), like.dtype), jnp.zeros((), jnp.int32)
 
     def unfinished(hull: Hull) -> Array:
-        done = (
-            (hull.misses >= len(_RETRY_DIRECTIONS))
-            | is_short(hull)
-            | (_max_norm(hull.shortest) <= 4 * eps * hull.steepest)
-        )
+        is_rounding = _max_norm(hull.shortest) <= 4 * eps * hull.steepest
+        done = (hull.misses >= len(_RETRY_DIRECTIONS)) | is_short(hull) | is_rounding
         return due & (~done | (hull.samples < _FEWEST_SAMPLES)) & (hull.steps < 40 * kept + 100)
 
     def step(hull: Hull) -> Hull:
@@ -108,9 +105,8 @@ def _direction(hull: Hull) -> Array:
     unit = 2 * (turns - jnp.floor(turns)) - 1
     scattered = (jnp.where(unit < 0, -0.2, 0.2) + unit) * jnp.where(first & (hull.samples % 2 == 1), -1, 1)
     along, aside = jnp.asarray(_RETRY_DIRECTIONS, dtype)[jnp.minimum(hull.misses, len(_RETRY_DIRECTIONS) - 1)]
-    guided = jnp.where(
-        first | ~(_max_norm(hull.shortest) > 0), 0, along * hull.shortest / _max_norm(hull.shortest)
-    )
+    norm = _max_norm(hull.shortest)
+    guided = jnp.where(first | ~(norm > 0), 0, along * hull.shortest / norm)
     direction = guided + aside * scattered
     return direction / _max_norm(direction)
 
@@ -122,10 +118,8 @@ def _with_sample(hull: Hull, new: Sample, accuracy: float) -> tuple[Hull, Array]
     slopes = jnp.maximum(hull.slopes, abs(gradient))
     unit = jnp.where(slopes.max() > 0, slopes.max(), 1)
     shortest, noise = hull.shortest / unit, 16 * jnp.finfo(gradient.dtype).eps
-    useful = usable & (
-        empty
-        | ((shortest * ((1 - accuracy) * shortest - gradient / unit)).sum() > noise * abs(shortest).sum())
-    )
+    promised = (shortest * ((1 - accuracy) * shortest - gradient / unit)).sum()
+    useful = usable & (empty | (promised > noise * abs(shortest).sum()))
     places = jnp.arange(len(hull.weights))
     place = places == jnp.argmin(hull.weights)
     # With no free place, the shortest vector so far stands in for all that made it.
@@ -163,9 +157,8 @@ def _least_squares(rows: Array, target: Array) -> Array:
     places = jnp.arange(len(rows))
     identity = places[:, None] == places
     ridge = 8 * jnp.finfo(rows.dtype).eps * (rows**2).sum(-1)
-    system = jnp.concatenate(
-        [gram + identity * (ridge + (ridge == 0)), (rows * target).sum(-1, keepdims=True)], 1
-    )
+    rhs = (rows * target).sum(-1, keepdims=True)
+    system = jnp.concatenate([gram + identity * (ridge + (ridge == 0)), rhs], 1)
 
     def eliminate(k: Array, system: Array) -> Array:
         row = jnp.where(system[k, k] > 0, system[k] / system[k, k], 0)

@@ -98,16 +98,10 @@ class Pins(NamedTuple):
             worst = jnp.stack([excess.max() for excess in excesses]).max()
             released = [(excess > 0) & (excess >= worst / 2) for excess in excesses]
             expansions, compliances = map(list, zip(*map(_release, *pins, updated, released)))
-            is_valid = (worst <= 0) & jnp.stack(
-                list(map(_has_consistent_sides, *pins, members, self.compliances))
-            ).all()
+            is_consistent = jnp.stack(list(map(_has_consistent_sides, *pins, members, self.compliances)))
             again = found.valid & (worst > 0) & (count < _MOST_RELEASES)
-            return (
-                Pins(expansions, compliances),
-                found._replace(valid=found.valid & is_valid),
-                again,
-                count + 1,
-            )
+            found = found._replace(valid=found.valid & (worst <= 0) & is_consistent.all())
+            return Pins(expansions, compliances), found, again, count + 1
 
         nothing = ExactPoint(start, jnp.ones_like(start.unknowns), jnp.array(False))
         return lax.while_loop(lambda state: state[2], attempt, (self, nothing, wanted, 0))[:2]
@@ -250,9 +244,8 @@ def _has_consistent_sides(
         return jnp.all((weights * members >= 0) | ~far | (side == 0)[..., None, None])
     top, rest = far & (weights > 0), far & (weights < 0)
     is_balanced = (abs(weights.sum(-2, keepdims=True) - kinks.balance) < 0.5).all((-2, -1))
-    return (
-        (is_balanced & _is_above(members, top, ~top) & _is_above(members, ~rest, rest)) | (side == 0)
-    ).all()
+    is_ordered = _is_above(members, top, ~top) & _is_above(members, ~rest, rest)
+    return ((is_balanced & is_ordered) | (side == 0)).all()
 
 
 def _is_above(members: Array, high: Array, low: Array) -> Array:

@@ -69,9 +69,8 @@ def sampled_test(
         radius, spacing = radius * jnp.maximum(wider, 1), spacing * jnp.maximum(wider, 1)
         difference_error = 2 * eps * abs(value) / spacing
     margin = 1.5 * spacing * length
-    below, above = (
-        jnp.where(length > 0, room / length, 0) for room in (x - problem.lower, problem.upper - x)
-    )
+    below = jnp.where(length > 0, (x - problem.lower) / length, 0)
+    above = jnp.where(length > 0, (problem.upper - x) / length, 0)
     noise = rounding(x.dtype) * abs(value)
 
     def sample(direction: Array, steepest: Array) -> Sample:
@@ -79,11 +78,8 @@ def sampled_test(
         if by_differences:
             there, gradient, mismatches = _differences(function, point, spacing * length)
             gradient, mismatch = gradient * length, jnp.max(mismatches * length)
-            gradient = jnp.where(
-                mismatch <= 4 * spacing / radius * abs(gradient).max() + 4 * difference_error,
-                gradient,
-                jnp.nan,
-            )
+            is_smooth = mismatch <= 4 * spacing / radius * abs(gradient).max() + 4 * difference_error
+            gradient = jnp.where(is_smooth, gradient, jnp.nan)
         else:
             there, gradient = jax.value_and_grad(function)(point)
             gradient = jnp.where(length > 0, gradient * length, 0)
@@ -93,13 +89,10 @@ def sampled_test(
     def is_short(hull: Hull) -> Array:
         room = jnp.minimum(jnp.where(hull.shortest > 0, below, above), 1)
         curvature = jnp.minimum(hull.steepest / radius, variation)
-        for_curvature = jnp.minimum(
-            tolerance * curvature, jnp.where(has_converged, jnp.inf, tolerance**0.5 * hull.slopes)
-        )
-        return jnp.all(
-            abs(hull.shortest) * room
-            <= tolerance * jnp.maximum(hull.steepest, cancelled) + for_curvature + difference_error
-        )
+        by_own_slopes = jnp.where(has_converged, jnp.inf, tolerance**0.5 * hull.slopes)
+        for_curvature = jnp.minimum(tolerance * curvature, by_own_slopes)
+        allowed = tolerance * jnp.maximum(hull.steepest, cancelled) + for_curvature + difference_error
+        return jnp.all(abs(hull.shortest) * room <= allowed)
 
     held = (below <= radius) * 1 - (above <= radius)
     hull = shortest_in_hull(sample, x, is_short, held, due, accuracy=0.01)

@@ -181,9 +181,8 @@ def _next_terms(
     estimate = jnp.maximum(ratio(dot(of_rows, of_rows), square), dot(violated, violated))
     # A size that followed every small change would act as a negative friction.
     shrinks = (square > 0) & (_SIZE_SLACK * estimate < old.size)
-    size = jnp.where(
-        estimate > _SIZE_SLACK * old.size, estimate, jnp.where(shrinks, _SIZE_MEMORY, 1) * old.size
-    )
+    decayed = jnp.where(shrinks, _SIZE_MEMORY, 1) * old.size
+    size = jnp.where(estimate > _SIZE_SLACK * old.size, estimate, decayed)
     new = Terms(state.weight, shift, size, old.offset)
     if loss is not None:
         change = new.value(loss, rows) - old.value(loss, rows)

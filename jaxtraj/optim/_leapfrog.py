@@ -78,9 +78,8 @@ def leapfrog(
 
         onward = jnp.where(too_long, step_limit / jnp.where(too_long, speed * time_step, 1), 1)
         damped = jnp.where(retreats > _RETREATS_BEFORE_REST, 0, 0.25)
-        velocity = combine(
-            (jnp.where(forward, onward, damped), kicked), (jnp.where(forward, 0, damped), state.velocity)
-        )
+        of_new, of_old = jnp.where(forward, onward, damped), jnp.where(forward, 0, damped)
+        velocity = combine((of_new, kicked), (of_old, state.velocity))
         step = choose(forward, combine((time_step, velocity)), combine((-0.5, params), (0.5, state.origin)))
         return step, LeapfrogState(
             count=jnp.asarray(optax.safe_increment(state.count)),

@@ -59,9 +59,8 @@ def runge_kutta(
         for row in stages:
             slopes.append(gradient(combine((1, params), *terms(row))))
         spent = counted(len(stages), len(stages))
-        return combine(*terms(weights)), RungeKuttaState(
-            jnp.asarray(optax.safe_increment(state.count)), spent
-        )
+        count = jnp.asarray(optax.safe_increment(state.count))
+        return combine(*terms(weights)), RungeKuttaState(count, spent)
 
     return transformation(init, update)
 

@@ -101,9 +101,8 @@ def snyman_fatti(
         onward = (combine((rate * state.stretch, moved.velocity)), moved)
         midway = combine((0.5, moved.start), (0.5, moved.lowest.position))
         auxiliary = _begin(moved, params, midway, combine((0.5, moved.lowest_velocity)), True)  # (40)
-        again = _begin(
-            state, params, choose(state.count > 1, state.last.position, params), zeros(params), False
-        )
+        last_point = choose(state.count > 1, state.last.position, params)
+        again = _begin(state, params, last_point, zeros(params), False)
         return choose(too_long | jumped, again, choose(under_way & uphill & (high | slow), auxiliary, onward))
 
     return transformation(init, update)

@@ -108,18 +108,16 @@ def front(front: Front, *, names: Sequence[str] | None = None, ax: Axes | None =
     names = front.names if names is None else names
     if len(names) != count:
         raise ValueError(f"`names` has {len(names)} entries, but {count} are needed.")
-    ax = ax or pyplot.figure(figsize=(6.4, 4.8), layout="constrained").add_subplot(
-        projection="3d" if count == 3 else None
-    )
+    projection = "3d" if count == 3 else None
+    ax = ax or pyplot.figure(figsize=(6.4, 4.8), layout="constrained").add_subplot(projection=projection)
     if count == (3 if ax.name == "3d" else 2):
         ax.plot(*fun.T, "o", markersize=3.5)
         ax.set(**dict(zip(("xlabel", "ylabel", "zlabel"), names)))
     elif len(fun):
         fractions = (fun - fun.min(axis=0)) / np.maximum(np.ptp(fun, axis=0), 1e-30)
         ax.plot(fractions.T, color="tab:blue", alpha=0.4, linewidth=1)
-        ax.set_xticks(
-            range(count), [f"{name}\n{f.min():.3g} to {f.max():.3g}" for name, f in zip(names, fun.T)]
-        )
+        tick_labels = [f"{name}\n{f.min():.3g} to {f.max():.3g}" for name, f in zip(names, fun.T)]
+        ax.set_xticks(range(count), tick_labels)
         ax.set_ylabel("share of the range")
     ax.set_title(f"{len(fun)} points")
     return _figure_of(ax)

@@ -18,9 +18,8 @@ def series_of(solution: Solution) -> tuple[str, np.ndarray, dict[str, np.ndarray
     if solution.trajectory is None:
         return _best_so_far(solution)
     recorded = solution.trajectory.series
-    names = [
-        name for name in dict.fromkeys(("fun", "violation", "weight", *recorded)) if name not in ("t", "x")
-    ]
+    in_order = dict.fromkeys(("fun", "violation", "weight", *recorded))
+    names = [name for name in in_order if name not in ("t", "x")]
     series = {n: np.asarray(recorded[n], float) for n in names if getattr(recorded.get(n), "ndim", 0) == 1}
     times = np.asarray(recorded["t"], float)
     return "step" if np.array_equal(times, times.round()) else "time", times, series

@@ -128,17 +128,11 @@ def draw(ax: Axes, view: View, solution: Solution | None, paths: int) -> None:
     ax.set_ylabel(names[1], parse_math=False)
     if flat.size > len(view.places):
         point = "the start" if solution is None else "the solution"
-        ax.set_title(
-            f"A slice through {point}, in {len(view.places)} of {flat.size} variables", fontsize="medium"
-        )
+        title = f"A slice through {point}, in {len(view.places)} of {flat.size} variables"
+        ax.set_title(title, fontsize="medium")
     if count := len(ax.get_legend_handles_labels()[0]):
-        ax.legend(
-            loc="upper center",
-            bbox_to_anchor=(0.5, -0.11),
-            ncols=(count + 1) // 2,
-            frameon=False,
-            fontsize="small",
-        )
+        columns, below = (count + 1) // 2, (0.5, -0.11)
+        ax.legend(loc="upper center", bbox_to_anchor=below, ncols=columns, frameon=False, fontsize="small")
 
 
 def _changes_sign(row: np.ma.MaskedArray) -> bool:
@@ -204,14 +198,5 @@ def _draw_search(ax: Axes, view: View, solution: Solution, paths: int) -> None:
     label = f"best: {float(solution.fun):.7g}" + ("" if solution.success else f" ({solution.status})")
     across, up = placed(solution.x, solution.fun, 0)
     inside = all(grid[0] <= view.through[place] <= grid[-1] for place, grid in zip(view.places, view.grids))
-    ax.plot(
-        across,
-        up,
-        "*",
-        color=BEST,
-        markeredgecolor="k",
-        markersize=15,
-        zorder=5,
-        clip_on=not inside,
-        label=label,
-    )
+    style = {"color": BEST, "markeredgecolor": "k", "markersize": 15, "zorder": 5}
+    ax.plot(across, up, "*", clip_on=not inside, label=label, **style)

@@ -129,9 +129,8 @@ class _History:
         if self.bar is not None:
             x, wanted = prover.finder.x, prover.finder.gap
             gap = np.inf if x is None else np.divide(wanted.share * (value - bound), wanted.at(x))
-            self.bar.set_postfix_str(
-                f"best {self.sign * value:.8g}, bound {self.sign * bound:.8g}, gap {gap:.2g}", False
-            )
+            postfix = f"best {self.sign * value:.8g}, bound {self.sign * bound:.8g}, gap {gap:.2g}"
+            self.bar.set_postfix_str(postfix, False)
             self.bar.update(prover.counts["nodes"] - self.bar.n)
 
     def stats(self, dtype: np.dtype) -> dict[str, np.ndarray]:

@@ -134,9 +134,8 @@ def with_proof(
     if status == Status.unbounded and bound == -np.inf:
         note = "So there is no bound to prove."
     elif bound == -np.inf and proof.is_open.any():
-        note = (
-            f"{note if watch.cut_short is not None else ''} {_why_no_bound(problem, proof.is_open)}".strip()
-        )
+        note = note if watch.cut_short is not None else ""
+        note = f"{note} {_why_no_bound(problem, proof.is_open)}".strip()
     stopped_by = StoppedBy.test if certified or watch.cut_short is None else watch.cut_short
     if status == Status.converged:
         scale = jax.device_put(np.asarray(gap.at(x) / gap.share, flat.dtype))

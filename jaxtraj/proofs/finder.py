@@ -251,10 +251,8 @@ class Finder:
         """Keep a point if it is the best of its kind, and the user's own functions make it feasible."""
         flat, x = self.flat, self._nearest(x).astype(self.flat.dtype)
         value, rows = values_at(flat, x)
-        point, misses = (
-            FeasiblePoint(x.astype(float), float(value), multipliers),
-            flat.excess(rows).max(initial=0),
-        )
+        point = FeasiblePoint(x.astype(float), float(value), multipliers)
+        misses = flat.excess(rows).max(initial=0)
         is_strict = is_strict or bool(self.points is None and misses <= _STRICTNESS * self.tolerance)
         rival = self._strict if is_strict else self._loose
         # A polished point replaces a rough one that is better only by its rounding.
@@ -272,15 +270,9 @@ class Finder:
         return loose if loose.value < strict.value - _WORTH_THE_TOLERANCE * self.gap.at(strict.x) else strict
 
     def _aim_at(self, point: FeasiblePoint) -> None:
-        leaves, gap = (
-            np.append(point.x, np.zeros(self.contractor.leaves - self.flat.size)),
-            self.gap.at(point.x),
-        )
-        self.x, self.value, self.nodes = (
-            point.x,
-            point.value,
-            self.contractor.at(leaves[:, None]).middle()[:, 0],
-        )
+        self.x, self.value, gap = point.x, point.value, self.gap.at(point.x)
+        leaves = np.append(point.x, np.zeros(self.contractor.leaves - self.flat.size))
+        self.nodes = self.contractor.at(leaves[:, None]).middle()[:, 0]
         # A bound above the next lower step of the objective is rounded up, to within the blur.
         step = 0.99 * self.unit - 2 * self._blur if self._blur < _GAP_USED * gap else 0
         # The target is a number of the problem's precision, so that reporting it as a bound loses nothing.

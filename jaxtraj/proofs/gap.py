@@ -148,9 +148,8 @@ class Gap:
         slopes = np.hstack([slopes_of(contractor, z, part)[1].middle()[: len(x), :, 0] for part in parts]).T
         terms = contractor.errors(z)[outputs[0], 0] / np.finfo(self.flat.dtype).eps
         slopes = np.where(np.abs(slopes) < _STEEPEST, slopes, 0)
-        return _Linearization(
-            z[outputs[0], 0], z[outputs[1:], 0].middle(), slopes, contractor.slack(z)[:, 0], float(terms)
-        )
+        objective, rows = z[outputs[0], 0], z[outputs[1:], 0].middle()
+        return _Linearization(objective, rows, slopes, contractor.slack(z)[:, 0], float(terms))
 
     def _price(self, x: np.ndarray, model: _Linearization, reach: np.ndarray) -> float:
         """What a short step gains, to first order, once the rows may miss by their slack."""

@@ -35,10 +35,8 @@ def definitions(contractor: Contractor) -> tuple[sparse.csr_array, np.ndarray]:
     for layer in contractor.layers:
         if isinstance(layer, Sums) and layer.is_sure:
             own = np.arange(count)[layer.nodes]
-            parts += [
-                (layer.weights[:, 0], own[layer.owners], layer.arguments),
-                (-np.ones(len(own)), own, own),
-            ]
+            parts.append((layer.weights[:, 0], own[layer.owners], layer.arguments))
+            parts.append((-np.ones(len(own)), own, own))
             constants[own] = layer.constants[:, 0]
     values, rows, columns = map(np.concatenate, zip(*parts))
     return sparse.csr_array((values, (rows, columns)), (count, count)), constants
@@ -62,9 +60,8 @@ def cuts(
         if own.size and layer.is_sure and not isinstance(layer, Sums):
             arguments = layer.arguments.reshape(-1, layer.nodes.stop - layer.nodes.start)
             arguments = arguments[:, nodes[own] - layer.nodes.start]
-            terms, constants[own] = _cut(
-                layer, arguments, z[arguments, boxes[own]], variants[own], places[own]
-            )
+            ranges = z[arguments, boxes[own]]
+            terms, constants[own] = _cut(layer, arguments, ranges, variants[own], places[own])
             weights[0, own] = np.where(variants[own] & ABOVE, 1, -1)
             for k, (row, weight) in enumerate(terms, 1):
                 rows[k, own], weights[k, own] = row, weight
@@ -138,12 +135,9 @@ def slopes_of(contractor: Contractor, z: Interval, seeds: np.ndarray) -> tuple[I
         terms = slopes[layer.nodes][layer.owners] * layer.slopes(z, centre)[:, None]
         error, shape = sum_error(len(layer.arguments)), (len(layer.targets), *seeds.shape[1:])
         low, high = (end.reshape(len(end), seeds[0].size) for end in (terms.low, terms.high))
-        low, high = (
-            layer.gathering @ (low - error * np.abs(low)),
-            layer.gathering @ (high + error * np.abs(high)),
-        )
+        low = layer.gathering @ (low - error * np.abs(low))
+        high = layer.gathering @ (high + error * np.abs(high))
         before = slopes[layer.targets]
-        slopes[layer.targets] = Interval.rounded(
-            before.low + low.reshape(shape), before.high + high.reshape(shape)
-        )
+        low, high = before.low + low.reshape(shape), before.high + high.reshape(shape)
+        slopes[layer.targets] = Interval.rounded(low, high)
     return centre, slopes[: contractor.leaves]

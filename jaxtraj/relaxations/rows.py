@@ -47,6 +47,5 @@ class LinearRows(NamedTuple):
     def take(self, is_kept: np.ndarray) -> "LinearRows":
         """The rows in a mask."""
         indptr, has_entry = np.append(0, np.cumsum(np.diff(self.indptr)[is_kept])), is_kept[self.row_of_entry]
-        return LinearRows(
-            self.low[is_kept], self.high[is_kept], indptr, self.indices[has_entry], self.data[has_entry]
-        )
+        indices, data = self.indices[has_entry], self.data[has_entry]
+        return LinearRows(self.low[is_kept], self.high[is_kept], indptr, indices, data)

@@ -29,13 +29,11 @@ class Reporter:
             parameters = inspect.signature(callback).parameters
         except ValueError:  # A built-in function may have no signature.
             parameters = {}
-        needed = [
-            p for p in parameters.values() if p.default is p.empty and p.kind <= p.POSITIONAL_OR_KEYWORD
-        ]
+        positional = [p for p in parameters.values() if p.kind <= p.POSITIONAL_OR_KEYWORD]
+        needed = [p for p in positional if p.default is p.empty]
         self._takes_result = list(parameters) == ["intermediate_result"]
-        self._takes_both = not self._takes_result and (
-            len(needed) == 2 or (is_trust_constr and len(parameters) > 1)
-        )
+        has_two = len(needed) == 2 or (is_trust_constr and len(parameters) > 1)
+        self._takes_both = not self._takes_result and has_two
         self._stops_on_true = is_trust_constr or self._takes_both
         self._callback, self._measured, self._calls, self.has_stopped = callback, measured, 0, False
 

@@ -31,9 +31,8 @@ class Probes:
         box = self._box
         assert box.x0 is not None
         sizes = np.maximum(abs(x), abs(box.x0))
-        lengths = np.where(
-            box.is_integer, 0, np.minimum(np.where(sizes > 0, sizes, 1), box.upper - box.lower)
-        )
+        lengths = np.minimum(np.where(sizes > 0, sizes, 1), box.upper - box.lower)
+        lengths = np.where(box.is_integer, 0, lengths)
         steps = step * lengths * self._fractions
         return list(box.clip(np.where(box.clip(x + steps) == x + steps, x + steps, x - steps)))
 

@@ -96,16 +96,14 @@ class ConstraintRows:
             _standard(each, f"constraints[{number}]", x0, probes) for number, each in enumerate(listed)
         ]
         self.functions = [each.function for each in constraints if isinstance(each.function, UserFunction)]
-        layout = Problem(
-            lambda x: 0.0, x0, ineq=lambda x: [each.stand_in(x) for each in constraints], **limits
-        ).shapes.ineq
+        stand_in = Problem(lambda x: 0.0, x0, ineq=lambda x: [c.stand_in(x) for c in constraints], **limits)
+        layout = stand_in.shapes.ineq
         self._sizes = [Layout.of(part).size for part in layout.unflatten(np.zeros(layout.size))]
         self._constraint_of = np.repeat(np.arange(len(self._sizes)), self._sizes)
         sides = [np.zeros((2, 0))]
         for number, (constraint, size) in enumerate(zip(constraints, self._sizes)):
-            lower, upper = (
-                np.ravel(np.asarray(side, float)) for side in (constraint.lower, constraint.upper)
-            )
+            lower = np.ravel(np.asarray(constraint.lower, float))
+            upper = np.ravel(np.asarray(constraint.upper, float))
             if {len(lower), len(upper)} - {1, size} or not np.all(lower <= upper):
                 raise ValueError(f"`constraints[{number}]` has {size} values, and needs `lb <= ub` for each.")
             sides.append(np.array([np.resize(lower, size), np.resize(upper, size)]))

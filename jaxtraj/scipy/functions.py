@@ -34,12 +34,10 @@ class Untraced(BlackBox):
 
         counted.__name__ = name
         if jac is True:
-            both = functools.lru_cache(_MOST_GRADIENTS_KEPT)(
-                lambda x: _copied(counted(np.frombuffer(x).copy()))
-            )
-            super().__init__(
-                functools.wraps(counted)(lambda x: both(x.tobytes())[0]), lambda x: both(x.tobytes())[1]
-            )
+            remembered = functools.lru_cache(_MOST_GRADIENTS_KEPT)
+            both = remembered(lambda x: _copied(counted(np.frombuffer(x).copy())))
+            value = functools.wraps(counted)(lambda x: both(x.tobytes())[0])
+            super().__init__(value, lambda x: both(x.tobytes())[1])
         else:
             super().__init__(counted, jac if callable(jac) else None)
         self.hess = hess if callable(hess) else None

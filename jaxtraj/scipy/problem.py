@@ -59,12 +59,8 @@ class CheckedProblem:
             solution = solve(self.problem, time_limit=time_limit, **settings)
             # After a failure `x` may be the start again, and the fault shows where the first run ended.
             ends = [solution.x] if solution.success else [solution.x, np.asarray(solution.runs.x)[0]]
-            passed = [
-                function.check(np.array(x))
-                for x in ends
-                if np.isfinite(x).all()
-                for function in self.functions
-            ]
+            finite_ends = [x for x in ends if np.isfinite(x).all()]
+            passed = [function.check(np.array(x)) for x in finite_ends for function in self.functions]
             if all(passed):
                 return solution, True
             self.problem = self._of_stand_ins()

@@ -27,9 +27,8 @@ def is_piecewise_rational(program: Program) -> bool:
     Such a function has no tail that underflows. Where it is flat, it is so in exact arithmetic too.
     """
     varying = program.dependents(program.inputs[:1])
-    used = [
-        e for e in needed(program.equations, program.outputs[:1]) if varying.intersection(variables(e.invars))
-    ]
+    of_objective = needed(program.equations, program.outputs[:1])
+    used = [e for e in of_objective if varying.intersection(variables(e.invars))]
     return all(e.primitive.name in _PIECEWISE_RATIONAL or data_positions(e) for e in nested(used))
 
 

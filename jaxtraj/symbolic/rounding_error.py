@@ -12,23 +12,17 @@ from jaxtraj.symbolic.program import Traced
 def rounding_error(functions: Traced, x: Array) -> Array:
     """How far the first output moves, to first order, if a term of each sum is off in its last place."""
     program = functions.program
-    sums = [
-        e
-        for e in nested(program.equations)
-        if e.primitive.name in ("add", "sub") and is_float(e.outvars[0].aval)
-    ]
+    sums = [e for e in nested(program.equations) if e.primitive.name in ("add", "sub")]
+    sums = [e for e in sums if is_float(e.outvars[0].aval)]
     places = {id(equation): place for place, equation in enumerate(sums)}
 
     def objective(errors: list[Array]) -> Array:
         def rule(equation: JaxprEqn, operands: list[Array]) -> list[Array]:
             if id(equation) in places:
                 term = jnp.asarray(operands[0])
-                size = jax.lax.stop_gradient(
-                    jnp.where(jnp.isfinite(term), jnp.finfo(term.dtype).eps * term, 0)
-                )
-                return bind(
-                    equation, [term + size * errors[places[id(equation)]].astype(term.dtype), operands[1]]
-                )
+                size = jnp.where(jnp.isfinite(term), jnp.finfo(term.dtype).eps * term, 0)
+                error = jax.lax.stop_gradient(size) * errors[places[id(equation)]].astype(term.dtype)
+                return bind(equation, [term + error, operands[1]])
             if equation.primitive.name not in ("scan", "cond", "jit", "remat2") or equation.effects:
                 return bind(equation, operands)
             bodies = [lambda *given, body=body: call(body, given, rule) for body in inner_jaxprs(equation)]

@@ -137,11 +137,8 @@ def exact_point(problem: FlatProblem, start: KKTPoint, reach: Array, wanted: Arr
         overshoot = jnp.pad(2 * margin + noise[:size] * length, (0, problem.rows))
         force, change = -side * sign * residuals, -side * sign * kkt_times(problem, unknowns, step)
         room = jnp.where(step < 0, unknowns - lower, upper - unknowns)
-        blocks_at = jnp.where(
-            side == 0,
-            _crossing(room, -abs(step), overshoot),
-            jnp.where(can_leave, _crossing(force, change, noise * terms), jnp.inf),
-        )
+        leaves_at = jnp.where(can_leave, _crossing(force, change, noise * terms), jnp.inf)
+        blocks_at = jnp.where(side == 0, _crossing(room, -abs(step), overshoot), leaves_at)
         first = blocks_at.min()
         is_blocked, is_first = jnp.isfinite(first), jnp.arange(len(side)) == blocks_at.argmin()
         is_close = (blocks_at <= _BLOCK_FACTOR * first) & (changes < _MOST_JOINT_CHANGES) & ~has_ray

@@ -31,12 +31,8 @@ def distinct(
         radius = closeness * lengths(x[row], lower, upper, units)
         same = ungrouped & xp.all(abs(by_variable - x[row][:, None]) <= radius[:, None], axis=0)
         here = np.arange(max_groups) == count
-        return (
-            ungrouped & ~same,
-            xp.where(here, row, rows),
-            xp.where(here, same.sum(dtype=np.int32), hits),
-            count + 1,
-        )
+        rows, hits = xp.where(here, row, rows), xp.where(here, same.sum(dtype=np.int32), hits)
+        return ungrouped & ~same, rows, hits, count + 1
 
     def unfinished(carry: _Groups) -> Array | np.bool_:
         return carry[0].any() & (carry[3] < max_groups)

@@ -113,10 +113,8 @@ def settle(
 def of_bounds(residual: Array, active: ActiveSet) -> tuple[Array, Array]:
     """The multipliers of the lower and of the upper bounds, from what `settle` returns."""
     xp = namespace(residual, active)
-    return (
-        xp.where(active.at_lower & (residual > 0), residual, 0),
-        xp.where(active.at_upper & (residual < 0), -residual, 0),
-    )
+    of_lower = xp.where(active.at_lower & (residual > 0), residual, 0)
+    return of_lower, xp.where(active.at_upper & (residual < 0), -residual, 0)
 
 
 def _linearise(problem: FlatProblem, x: Array, y: Array, compile: bool) -> _Linearisation:
@@ -209,9 +207,8 @@ def _settle(
 
     def active_set_for(y: Array) -> tuple[Array, ActiveSet]:
         residual = gradient + jacobian.transposed_times(y)
-        at_upper = xp.where(
-            length > 0, is_active(-residual, upper - x, length), (x >= upper) & (residual < 0)
-        )
+        fixed_at_upper = (x >= upper) & (residual < 0)
+        at_upper = xp.where(length > 0, is_active(-residual, upper - x, length), fixed_at_upper)
         at_lower = xp.where(length > 0, is_active(residual, x - lower, length), (x <= lower) & ~at_upper)
         return residual, ActiveSet(~is_inequality | is_active(y, -rows, sizes), at_lower, at_upper)
 
@@ -280,9 +277,8 @@ def _without_cancelling(
         )
         misfit = times(found) - target
         absorbing = side * misfit > noise
-        using = suspects & (
-            ~is_inequality | xp.where(used, found >= -noise, transposed_times(misfit * ~absorbs) < -noise)
-        )
+        is_useful = transposed_times(misfit * ~absorbs) < -noise
+        using = suspects & (~is_inequality | xp.where(used, found >= -noise, is_useful))
         goes_on = is_solved & ((using != used).any() | (absorbing != absorbs).any())
         return _Exchange(found, misfit * ~absorbing, using, absorbing, goes_on, state.steps + 1)
 

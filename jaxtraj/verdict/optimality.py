@@ -127,9 +127,8 @@ def error(problem: FlatProblem, x: Array, multipliers: Array | None = None) -> A
     gap = gap_tolerance(fun, size, tol)
     # Each variable may pass as a free one, or as one that a bound holds with the residual as its multiplier.
     residual = gradient + of_rows
-    distance = jnp.maximum(
-        jnp.where(residual > 0, x - problem.lower, problem.upper - x) - noise * jnp.abs(x), 0
-    )
+    room_downhill = jnp.where(residual > 0, x - problem.lower, problem.upper - x)
+    distance = jnp.maximum(room_downhill - noise * jnp.abs(x), 0)
     as_free = jnp.abs(residual) * length / residual_tolerance(x, length, slopes, size, tol, fun)
     own = jnp.minimum(jnp.abs(gradient), jnp.abs(residual))  # `Jᵀy` is too inexact to count against it.
     as_free = jnp.maximum(as_free, jnp.where(own > 0, own / own_tolerance(slopes, tol), 0))

@@ -101,9 +101,8 @@ def look_around(problem: FlatProblem, x: Array) -> Surroundings:
             at_x, further = finite_or_zero(at_points(_rounding_error, problem, points[1:5:3], 64))
             error, size = error + 10 * at_x, xp.maximum(size - 10 * further, xp.minimum(size, abs(table[3])))
         change, underflow = abs(gradient * direction), limits.tiny**0.75
-        is_nearly_flat = (
-            (change <= underflow + 100 * limits.eps * abs(fun[:, None])) & (of_rows == 0) & (direction != 0)
-        )
+        is_negligible = change <= underflow + 100 * limits.eps * abs(fun[:, None])
+        is_nearly_flat = is_negligible & (of_rows == 0) & (direction != 0)
         is_flat = is_nearly_flat & (by_differences | (change <= underflow))
 
     # The table may lie outside a narrow well, whose own depth is then its size.
@@ -236,9 +235,8 @@ def is_on_a_plateau(problem: FlatProblem, x: Array, seen: Surroundings, due: Arr
     growth = limits.eps ** (-np.arange(3, dtype=x.dtype)[:, None] / 5)
     # A value of zero may be that of terms which cancel, as in `1 - tanh(x)`. They show at the origin.
     at_origin = values_at(problem, xp.where(is_flat, problem.clip(0 * point), point))[0]
-    levels = (
-        4 * limits.eps * xp.maximum(abs(value), finite_or_zero(abs(at_origin))) + limits.tiny / limits.eps
-    ) * growth
+    size = xp.maximum(abs(value), finite_or_zero(abs(at_origin)))
+    levels = (4 * limits.eps * size + limits.tiny / limits.eps) * growth
     sources = [call.source for call in calls(program)]
     seconds = 1e-9 * program.work() + sum(1 if source.in_python else source.seconds for source in sources)
     finest = int(np.clip(_SECONDS_PER_SCAN / seconds, 8, 512 if xp is np else 128))

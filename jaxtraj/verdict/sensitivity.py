@@ -92,18 +92,16 @@ def _reported_jvp(primals: _Arguments, tangents: _Arguments) -> tuple[Values, Va
     reach = jnp.where(success, _REACH, jnp.maximum(jnp.sqrt(problem.tolerances.optimality), nearest))
     start = KKTPoint.of(problem, values.x, values.y, active)
     search = (problem, start, reach, success | gave_up)
-    exact_kinks, (point, scale, is_exact) = (
-        kinks.exact_point(*search) if kinks else (None, active_set.exact_point(*search))
-    )
+    exact_kinks, exact = kinks.exact_point(*search) if kinks else (None, active_set.exact_point(*search))
+    point, scale, is_exact = exact
     # The derivative of `fun` is continuous where the active set changes, so it needs no exact point.
     fun_has_derivative = (
         is_exact if kinks else is_exact | (success & active_set.is_nearly_stationary(problem, start))
     )
     smooth: Callable[[FlatProblem], FlatProblem] = exact_kinks.smooth if exact_kinks else lambda same: same
     point = choose(is_exact, point, start)
-    singular = _singular(
-        lambda data: smooth(_with_leaves(problem, data)), lax.stop_gradient(data), point, scale
-    )
+    frozen = lax.stop_gradient(data)
+    singular = _singular(lambda data: smooth(_with_leaves(problem, data)), frozen, point, scale)
     singular = [~is_exact | singular.get(place, False) for place in range(len(jax.tree.leaves(original)))]
 
     def solution(data: Leaves) -> Values:
@@ -178,9 +176,8 @@ def _with_leaves(problem: FlatProblem, data: Leaves) -> FlatProblem:
 def _bounds_held(problem: FlatProblem, side: Array) -> Array:
     """For each unknown, the bound that it follows, or zero."""
     side = jnp.where(problem.is_integer, 0, side[: problem.size])
-    return jnp.pad(
-        jnp.where(side < 0, problem.lower, jnp.where(side > 0, problem.upper, 0)), (0, problem.rows)
-    )
+    bounds = jnp.where(side < 0, problem.lower, jnp.where(side > 0, problem.upper, 0))
+    return jnp.pad(bounds, (0, problem.rows))
 
 
 def _is_dense(problem: FlatProblem) -> bool:
@@ -227,9 +224,8 @@ def _singular(
 
         def residual(data: Leaves) -> Array:
             problem = problem_of(data)
-            return jnp.sum(
-                weights * lagrangian(problem, unknowns)[1] + on_bounds * _bounds_held(problem, side)
-            )
+            residuals = lagrangian(problem, unknowns)[1]
+            return jnp.sum(weights * residuals + on_bounds * _bounds_held(problem, side))
 
         return jax.grad(residual)(data)
 

@@ -63,12 +63,8 @@ class Interval:
         return Interval.rounded(self.low - other.high, self.high - other.low)
 
     def __mul__(self, other: "Interval") -> "Interval":
-        a, b, c, d = (
-            self.low * other.low,
-            self.low * other.high,
-            self.high * other.low,
-            self.high * other.high,
-        )
+        a, b = self.low * other.low, self.low * other.high
+        c, d = self.high * other.low, self.high * other.high
         # A corner is NaN where 0 meets an open side. The other corners cover it, unless all four are such.
         low, high = np.fmin(np.fmin(a, b), np.fmin(c, d)), np.fmax(np.fmax(a, b), np.fmax(c, d))
         if (is_zero := np.isnan(low)).any():
@@ -90,9 +86,8 @@ class Interval:
 
     def where(self, condition: ArrayLike, otherwise: "Interval") -> "Interval":
         """This interval where the condition holds, and the other elsewhere."""
-        return Interval(
-            np.where(condition, self.low, otherwise.low), np.where(condition, self.high, otherwise.high)
-        )
+        low = np.where(condition, self.low, otherwise.low)
+        return Interval(low, np.where(condition, self.high, otherwise.high))
 
     def clipped(self, low: float, high: float) -> "Interval":
         """The range of `clip(x, low, high)`."""

@@ -199,9 +199,8 @@ def _whole_nodes(nodes: list[Node], order: list[int], integers: set[int]) -> set
     whole = set(integers)
     for number in order:
         kind, arguments, data = nodes[number]
-        keeps_whole = kind in ("product", "abs", "relu") or (
-            isinstance(kind, Fraction) and kind.denominator == 1 and kind > 0
-        )
+        is_whole_power = isinstance(kind, Fraction) and kind.denominator == 1 and kind > 0
+        keeps_whole = kind in ("product", "abs", "relu") or is_whole_power
         keeps_whole = keeps_whole or (kind == "sum" and all(c.denominator == 1 for _, c in data))
         if kind in ("step", "floor") or (keeps_whole and whole.issuperset(arguments)):
             whole.add(number)
@@ -230,9 +229,8 @@ def _floats(numbers: list[Fraction], smallest: float) -> np.ndarray:
         values = np.array([float(number) for number in numbers])
     except OverflowError:
         values = np.full(len(numbers), np.inf)
-    if np.any(
-        ((np.abs(values) < smallest) & np.array(list(map(bool, numbers)), bool)) | (np.abs(values) > LARGEST)
-    ):
+    is_too_small = (np.abs(values) < smallest) & np.array(list(map(bool, numbers)), bool)
+    if np.any(is_too_small | (np.abs(values) > LARGEST)):
         raise ValueError(
             f"A proof takes coefficients from {SMALLEST:g} to {LARGEST:g} in size: rescale the problem."
         )

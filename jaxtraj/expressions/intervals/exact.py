@@ -194,9 +194,8 @@ class ExactGraph(Graph[Sum]):
         if u.needs | otherwise.needs <= shared:
             return result
         # Branches of equal value may differ in their needs, so this node is not shared with a sure one.
-        number = self.node(
-            self._atom(self.nodes[self.node(result)]._replace(data=(u.needs, otherwise.needs)))
-        )
+        with_needs = self.nodes[self.node(result)]._replace(data=(u.needs, otherwise.needs))
+        number = self.node(self._atom(with_needs))
         self._is_chosen_defined[number] = self.where(
             condition._replace(needs=frozenset()), self.is_defined(u), self.is_defined(otherwise)
         )
@@ -266,18 +265,15 @@ class ExactGraph(Graph[Sum]):
         kind, arguments, terms = self.nodes[number]
         if kind == "sum" and any(coefficient < 0 for _, coefficient in terms):
             return False
-        return all(
-            k < len(self.lower) and self.lower[k] >= 0 for k in (arguments if kind == "sum" else [number])
-        )
+        parts = arguments if kind == "sum" else [number]
+        return all(k < len(self.lower) and self.lower[k] >= 0 for k in parts)
 
     def angle(self, y: Sum, x: Sum) -> Sum:
         """`atan2`, by the quotient that is at most 1 in size, so that neither axis is a pole."""
         zero, right_angle = Sum({}), self.call("asin", self.one)
         turn = self.where(self.is_greater(zero, y), self.negative(right_angle), right_angle)
-        flat = self.combine(
-            (1, self.call("atan", self.apply("div", y, x))),
-            (2, self.where(self.is_greater(zero, x), turn, zero)),
-        )
+        angle = self.call("atan", self.apply("div", y, x))
+        flat = self.combine((1, angle), (2, self.where(self.is_greater(zero, x), turn, zero)))
         steep = self.where(
             self.differs(y, zero), self.subtract(turn, self.call("atan", self.apply("div", x, y))), zero
         )

@@ -98,9 +98,8 @@ class Sums(Layer):
         first = (own.low - self._others(high, 1)) / self.weights
         last = (own.high - self._others(low, -1)) / self.weights
         is_rising = self.weights > 0
-        return Interval.rounded(
-            np.where(is_rising, first, last), np.where(is_rising, last, first), sum_error(0)
-        )
+        low, high = np.where(is_rising, first, last), np.where(is_rising, last, first)
+        return Interval.rounded(low, high, sum_error(0))
 
     def slopes(self, z: Interval, centre: Interval) -> Interval:
         """The weights."""
@@ -169,9 +168,8 @@ class Choices(Layer):
         own, (condition, first, second) = z[self.nodes], (z[rows] for rows in self.arguments.reshape(3, -1))
         first, second = first & own, second & own
         truth = Interval(1.0 * (second.low > second.high), 1.0 * (first.low <= first.high))
-        return _stacked(
-            truth, own.where(condition.low > 0, EVERYTHING), own.where(condition.high < 1, EVERYTHING)
-        )
+        is_true, is_false = condition.low > 0, condition.high < 1
+        return _stacked(truth, own.where(is_true, EVERYTHING), own.where(is_false, EVERYTHING))
 
     def slopes(self, z: Interval, centre: Interval) -> Interval:
         """Those of the chosen branch. A jump has any slope."""
@@ -180,11 +178,9 @@ class Choices(Layer):
         # A condition that is undefined at the centre is 1/2 there, for which `forward` takes the first.
         is_first, is_second = both.low > 0, (both.high < 1) & (centre.low[conditions] <= 0)
         is_settled = is_first | is_second
-        return _stacked(
-            ZERO.where(is_settled, EVERYTHING),
-            ONE.where(is_first, ZERO.where(is_second, EVERYTHING)),
-            ONE.where(is_second, ZERO.where(is_first, EVERYTHING)),
-        )
+        by_first = ONE.where(is_first, ZERO.where(is_second, EVERYTHING))
+        by_second = ONE.where(is_second, ZERO.where(is_first, EVERYTHING))
+        return _stacked(ZERO.where(is_settled, EVERYTHING), by_first, by_second)
 
     def sensitivities(self, z: Interval) -> Interval:
         """1 for a branch that may be chosen."""

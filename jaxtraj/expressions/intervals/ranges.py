@@ -71,9 +71,8 @@ def kink(left: float) -> tuple[Rule, Rule]:
 def either_sign(size: Interval, u: Interval) -> Interval:
     """The part of `u` whose absolute value is in `size`."""
     size = size & POSITIVE
-    return Interval(
-        np.where(u.low > -size.low, size.low, -size.high), np.where(u.high < size.low, -size.low, size.high)
-    )
+    low = np.where(u.low > -size.low, size.low, -size.high)
+    return Interval(low, np.where(u.high < size.low, -size.low, size.high))
 
 
 def square(u: Interval) -> Interval:
@@ -92,11 +91,8 @@ def power(p: Fraction | float) -> Rule:
         return lambda u: power(-p)(u).reciprocal()
     if p.denominator > 1:
         return rising(lambda u: np.power(u, float(p)), POSITIVE, POSITIVE, _EXPONENT_ERROR)
-    of_size = rising(
-        lambda u: np.power(u, float(p)),
-        image=POSITIVE,
-        error=_EXPONENT_ERROR if p > 2**53 else _LIBRARY_ERROR,
-    )
+    error = _EXPONENT_ERROR if p > 2**53 else _LIBRARY_ERROR
+    of_size = rising(lambda u: np.power(u, float(p)), image=POSITIVE, error=error)
     if p % 2 == 0:
         return lambda u: of_size(abs(u))
     return functools.partial(odd, of_size)

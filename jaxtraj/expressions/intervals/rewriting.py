@@ -20,12 +20,8 @@ def horner_links(graph: ExactGraph, numbers: list[int], is_open: np.ndarray) -> 
             continue
         u = as_sum(graph.nodes[number])
         terms = [(c, graph.factors(k)) for k, c in u.terms.items()]
-        high = {
-            x
-            for _, factors in terms
-            for x, p in factors.items()
-            if x < len(is_open) and is_open[x] and 3 <= p <= _MOST_DEGREE
-        }
+        powers = (power for _, factors in terms for power in factors.items())
+        high = {x for x, p in powers if x < len(is_open) and is_open[x] and 3 <= p <= _MOST_DEGREE}
         high = [x for x in sorted(high) if sum(_degree(factors, x) > 0 for _, factors in terms) > 1]
         if high:
             parts = [(1, Sum({number: Fraction(1)}, -u.constant))]
@@ -43,12 +39,8 @@ def _degree(factors: dict[int, Fraction], x: int) -> int:
 def _horner(graph: ExactGraph, terms: list[tuple[Fraction, dict[int, Fraction]]], x: int) -> Sum:
     degrees, result = sorted({_degree(factors, x) for _, factors in terms}, reverse=True), Sum({})
     for degree, lower in zip(degrees, [*degrees[1:], 0]):
-        parts = [
-            (c, graph.from_factors(factors | {x: Fraction(0)}))
-            for c, factors in terms
-            if _degree(factors, x) == degree
-        ]
-        result = graph.multiply(
-            graph.combine((1, result), *parts), graph.from_factors({x: Fraction(degree - lower)})
-        )
+        of_degree = [(c, factors) for c, factors in terms if _degree(factors, x) == degree]
+        parts = [(c, graph.from_factors(factors | {x: Fraction(0)})) for c, factors in of_degree]
+        result = graph.combine((1, result), *parts)
+        result = graph.multiply(result, graph.from_factors({x: Fraction(degree - lower)}))
     return result

@@ -53,10 +53,8 @@ class RoundedGraph(ExactGraph):
 
     def combine(self, *parts: tuple[Fraction | float, Sum]) -> Sum:
         """The terms may be added in any order, so each may meet every rounding."""
-        result, parts = (
-            super().combine(*parts),
-            tuple((w, u) for w, u in parts if w and (u.terms or u.constant or u.rounding)),
-        )
+        result = super().combine(*parts)
+        parts = tuple((w, u) for w, u in parts if w and (u.terms or u.constant or u.rounding))
         if sum(_size(w) * self._whole_size(u, w) for w, u in parts) * self.roundoff < 1:
             return result
         errors = []

@@ -34,9 +34,8 @@ def from_entries(values: ArrayLike, rows: ArrayLike, columns: ArrayLike, shape: 
     """A matrix from its entries. Those that share a place must add up exactly."""
     values, rows, columns = (np.ravel(a) for a in np.broadcast_arrays(values, rows, columns))
     kept = values != 0
-    return _floored(
-        sparse.csr_array((values[kept].astype(complex), (rows[kept], columns[kept])), shape=shape)
-    )
+    matrix = sparse.csr_array((values[kept].astype(complex), (rows[kept], columns[kept])), shape=shape)
+    return _floored(matrix)
 
 
 def times(left: Matrix, right: Matrix, roundoff: float = 0.0) -> Matrix:
@@ -152,9 +151,8 @@ class PolynomialAlgebra:
     def _multiply(self, operation: str, left: Matrix, right: Matrix) -> Matrix:
         count = left.shape[0]
         (left_value, left_known), (right_value, right_known) = map(self.constant_parts, (left, right))
-        curved = _any_in_row(left, left.indices >= self.affine) | _any_in_row(
-            right, right.indices >= self.affine
-        )
+        curved = _any_in_row(left, left.indices >= self.affine)
+        curved |= _any_in_row(right, right.indices >= self.affine)
         varying = ~left_known & ~right_known
         products, failures = np.flatnonzero(varying & ~curved), np.flatnonzero(varying & curved)
         parts, sources = [right, left], np.arange(count) + np.where(left_known, 0, count)
@@ -184,9 +182,8 @@ class PolynomialAlgebra:
         left, right = self.join(lefts)[:, :size], self.join(rights)[:, :size]
         require_room(np.diff(left.indptr)[entries.col].sum())
         weighted = self.combine(entries.data, np.arange(entries.nnz), entries.col, left, entries.nnz).tocoo()
-        heads, head = np.unique(
-            entries.row[weighted.row].astype(int) * size + weighted.col, return_inverse=True
-        )
+        head_keys = entries.row[weighted.row].astype(int) * size + weighted.col
+        heads, head = np.unique(head_keys, return_inverse=True)
         terms = self.combine(weighted.data, head, entries.col[weighted.row], right, len(heads)).tocoo()
         element, i = np.divmod(heads[terms.row], size)
         keys = (element * size + np.minimum(i, terms.col)) * size + np.maximum(i, terms.col)

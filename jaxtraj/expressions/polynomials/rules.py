@@ -70,9 +70,8 @@ class Interpreter(PolynomialAlgebra, Walker[Matrix]):
             return None
         size, radius = np.abs(np.real(divisor)), np.imag(divisor)
         error = np.where(np.frexp(size)[0] == 0.5, 0, EPS / size) + 2 * radius / size**2
-        return self._sum(
-            shape, (1 / np.real(divisor) + 1j * np.where(2 * radius < size, error, np.inf), left)
-        )
+        radius = np.where(2 * radius < size, error, np.inf)
+        return self._sum(shape, (1 / np.real(divisor) + 1j * radius, left))
 
     def _rule_square(self, equation: JaxprEqn, shape: Shape, value: Varying) -> Matrix:
         return self._rule_mul(equation, shape, value, value)

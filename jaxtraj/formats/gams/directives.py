@@ -150,10 +150,7 @@ class Directives:
     def _skip_to(self, number: int, name: str, argument: str | None, cause: str) -> None:
         for _, line in self._open[-1]:
             directive = _DIRECTIVE.match(line.lower())
-            if (
-                directive
-                and directive[1] == name
-                and argument in (None, line[directive.end() :].strip().lower())
-            ):
+            rest = line[directive.end() :].strip().lower() if directive else None
+            if directive and directive[1] == name and argument in (None, rest):
                 return
         raise Fault(number, cause)

@@ -180,11 +180,8 @@ class Parser:
             symbol = self._symbols.get(name) or self._declare(kind(written, line))
             if not isinstance(symbol, kind):
                 raise Fault(line, f"{shown(written)} is already declared as something else")
-            if (
-                tokens.line == line
-                and tokens.word != name
-                and isinstance(self._symbols.get(tokens.word), kind)
-            ):
+            names_another = tokens.word != name and isinstance(self._symbols.get(tokens.word), kind)
+            if tokens.line == line and names_another:
                 raise tokens.unexpected("a comma, or a description in quotes")
             while tokens.line == line and tokens.word not in (",", ";", "/", ""):
                 tokens.advance()

@@ -66,9 +66,8 @@ def _read(path: str | os.PathLike[str], content: bytes, graph: ModelGraph) -> Nl
         sides = [(".lo", -1, lower), (".up", 1, upper)][lower == upper :]
         sides = [side for side in sides if math.isfinite(side[2])]
         for suffix, sign, side in sides:
-            rows.append(
-                Row(name + suffix * (len(sides) > 1), plus(value, -side).scaled(sign), lower == upper)
-            )
+            row_name = name + suffix * (len(sides) > 1)
+            rows.append(Row(row_name, plus(value, -side).scaled(sign), lower == upper))
             sources.append((index, sign))
     variables = _variables(header, body, _names(Path(path), ".col", header.variables))
     return NlFile(header, Model(body.graph, variables, rows, body.objective(), body.maximize), sources)

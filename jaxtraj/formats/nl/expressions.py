@@ -116,9 +116,8 @@ class NlExpressionReader:
                     factors.append(factor)
                 else:
                     scale *= number
-        return Folded(
-            self._graph.product(factors).scaled(scale), functools.partial(_in_order, prefix), leaves
-        )
+        product = self._graph.product(factors).scaled(scale)
+        return Folded(product, functools.partial(_in_order, prefix), leaves)
 
     def _constant(self) -> float:
         item = self._item()

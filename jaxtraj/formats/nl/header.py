@@ -65,9 +65,8 @@ def _read(text: TextFields) -> tuple[Header, str]:
     require(not logical, NO_LOGICAL)
     curved_rows, curved_objectives, *complementarities = counts("nonlinear rows", 2, 6)
     require(not any(complementarities), NO_COMPLEMENTARITY)
-    require(
-        curved_rows <= constraints and curved_objectives <= objectives, "more rows are nonlinear than exist"
-    )
+    rows_exist = curved_rows <= constraints and curved_objectives <= objectives
+    require(rows_exist, "more rows are nonlinear than exist")
     counts("network constraints", 2, 2)
     in_rows, in_objectives, in_both = counts("nonlinear variables", 2, 3)
     nonlinear = max(in_rows, in_objectives)
@@ -82,10 +81,8 @@ def _read(text: TextFields) -> tuple[Header, str]:
     binary, other, *curved = counts("integer variables", 2, 5)
     edges = [0, in_both, in_rows, nonlinear, variables]
     integers = [range(end - count, end) for end, count in zip(edges[1:], [*curved, binary + other])]
-    require(
-        all(group.start >= edge for group, edge in zip(integers, edges)),
-        "more variables are integer than exist",
-    )
+    integers_exist = all(group.start >= edge for group, edge in zip(integers, edges))
+    require(integers_exist, "more variables are integer than exist")
     entries = counts("nonzeros", 2, 2)
     counts("letters in names", 2, 2)
     defined = sum(counts("defined variables", 5, 5))

@@ -10,9 +10,8 @@ from jaxtraj.formats.nl import NlFile
 
 def duals(file: NlFile, multipliers: Multipliers) -> list[float]:
     """For each constraint, how fast the optimal value changes with its right-hand side."""
-    ineq, eq = (
-        iter(np.asarray([] if part is None else part).tolist()) for part in (multipliers.ineq, multipliers.eq)
-    )
+    parts = (multipliers.ineq, multipliers.eq)
+    ineq, eq = (iter(np.asarray([] if part is None else part).tolist()) for part in parts)
     sense, rates = -1 if file.model.maximize else 1, [0.0] * file.header.constraints
     for row, (constraint, sign) in zip(file.model.rows, file.sources):
         rates[constraint] -= sense * sign * next(eq if row.is_equality else ineq)
@@ -25,15 +24,6 @@ def text(file: NlFile, message: str, code: int, x: Sequence[float] = (), y: Sequ
     tolerance = [] if header.bound_tolerance is None else [header.bound_tolerance]
     options = [len(header.options) + 2 * len(tolerance), *header.options]
     sizes = [header.constraints, len(y), header.variables, len(x)]
-    lines = [
-        " ".join(message.split()),
-        "",
-        "Options",
-        *options,
-        *sizes,
-        *tolerance,
-        *y,
-        *x,
-        f"objno 0 {code}",
-    ]
+    preamble = [" ".join(message.split()), "", "Options", *options, *sizes, *tolerance]
+    lines = [*preamble, *y, *x, f"objno 0 {code}"]
     return "".join(f"{line}\n" for line in lines)

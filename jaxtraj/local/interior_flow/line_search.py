@@ -78,9 +78,8 @@ def _next_subproblem(data: ProblemData, state: Iterate, measures: Measures) -> t
     xp, mu, size, dtype = data.xp, state.barrier, state.objective_size, state.x.dtype
     # The dual error is scaled by the largest multiplier. Among thousands one is always huge, so use the mean.
     typical = (abs(state.multipliers) * state.row_sizes).sum(0) / (size * max(len(state.row_sizes), 1))
-    by_largest, by_typical = (
-        xp.maximum(1, tuning.LARGE_MULTIPLIER * y) for y in (measures.largest_multiplier, typical)
-    )
+    by_largest = xp.maximum(1, tuning.LARGE_MULTIPLIER * measures.largest_multiplier)
+    by_typical = xp.maximum(1, tuning.LARGE_MULTIPLIER * typical)
     error = xp.maximum(measures.error, measures.dual_error * by_largest / by_typical)
     solved = error < xp.maximum(tuning.SOLVED_WITHIN * mu, optimality.rounding(dtype))
     solved &= ~state.is_first & (state.control.max_step_size >= tuning.LONG_STEP)
@@ -110,11 +109,8 @@ def _inertia_corrected(
         failed = due & ~found.solved & (control.primal_reg <= tuning.MOST_PRIMAL_REG)
         # With few rows the concavity is each variable's own, and a larger ρ would hold back the others.
         by_variable = has_few_rows & (control.convexification < 1)
-        convexification = xp.clip(
-            tuning.SEARCH_CONVEXIFICATION_RISE * control.convexification,
-            tuning.LEAST_CONVEXIFICATION,
-            tuning.ENOUGH_CONVEXIFICATION,
-        )
+        risen = tuning.SEARCH_CONVEXIFICATION_RISE * control.convexification
+        convexification = xp.clip(risen, tuning.LEAST_CONVEXIFICATION, tuning.ENOUGH_CONVEXIFICATION)
         raised = control._replace(
             primal_reg=xp.where(by_variable, 1, tuning.SEARCH_PRIMAL_REG_RISE) * control.primal_reg,
             convexification=xp.where(by_variable, convexification, control.convexification),
@@ -225,11 +221,9 @@ class _LineSearch:
         cost = (abs(state.multipliers) * abs(self._residual)).sum(0)  # Of meeting the rows, at most.
         small_violation = tuning.SWITCH_VIOLATION * self.funnel
         descends = (-predicted > tuning.SWITCH_FALL * step_size * cost) & (before <= small_violation)
-        improves = xp.where(
-            descends,
-            rise <= tuning.ARMIJO * predicted + rounding,
-            (violation <= (1 - tuning.ARMIJO * step_size) * before + self._noise) | (rise < -rounding),
-        )
+        meets_armijo = rise <= tuning.ARMIJO * predicted + rounding
+        is_more_feasible = violation <= (1 - tuning.ARMIJO * step_size) * before + self._noise
+        improves = xp.where(descends, meets_armijo, is_more_feasible | (rise < -rounding))
         # Along curved rows a good step can raise both, and still lower the Lagrangian.
         of_rows = ((state.multipliers + direction.multipliers) * (residual - self._residual)).sum(0)
         descends &= improves

@@ -45,9 +45,8 @@ def measure(data: ProblemData, state: Iterate, model: QuadraticModel) -> tuple[I
     xp, x, inequality, bounded, rows = data.xp, state.x, data.is_inequality, data.bounded, model.rows
     length = lengths(x, data.lower, data.upper, _units(data, x, model))
     width = data.upper - data.lower
-    scale = xp.where(
-        xp.isfinite(width), xp.minimum(width, tuning.BOX_REACH * length), tuning.OPEN_REACH * length
-    )
+    in_a_box = xp.minimum(width, tuning.BOX_REACH * length)
+    scale = xp.where(xp.isfinite(width), in_a_box, tuning.OPEN_REACH * length)
     distance = data.distances(x)
     curvature = model.abs_hvp(length)
     row_norms = model.abs_jvp(scale)
@@ -148,19 +147,15 @@ def _with_sizes(
     measured = most((steepness + tuning.CURVATURE_WEIGHT * curvature) * scale)
     sustained = most(steepness * valid_over)
     size = state.objective_size
-    size = xp.where(
-        is_first | (tuning.SIZE_FALL * measured < size),
-        measured,
-        xp.where(sustained > tuning.SIZE_RISE * size, sustained, size),
-    )
+    grown = xp.where(sustained > tuning.SIZE_RISE * size, sustained, size)
+    size = xp.where(is_first | (tuning.SIZE_FALL * measured < size), measured, grown)
     size = xp.where((most(steepness) > 0) & (size > 0), size, state.objective_size)
 
     rows, old, sustained = model.rows, state.row_sizes, model.abs_jvp(valid_over)
     measured = xp.maximum(row_norms, xp.where(data.is_inequality & ~is_first, rows, abs(rows)))
     shrunk = xp.maximum(measured, xp.minimum(old, tuning.LEAST_ROW_SIZE))
-    row_sizes = xp.where(
-        tuning.ROW_FALL * shrunk < old, shrunk, xp.where(sustained > tuning.ROW_RISE * old, sustained, old)
-    )
+    grown = xp.where(sustained > tuning.ROW_RISE * old, sustained, old)
+    row_sizes = xp.where(tuning.ROW_FALL * shrunk < old, shrunk, grown)
     row_sizes = xp.where(is_first, xp.where(measured > 0, measured, 1), row_sizes)
     # Down a slope that steepens, like that of -1/x, the barrier would grow with it and throw the lane back.
     thrown_back = state.idle_steps > tuning.THROWN_BACK_IDLE

@@ -150,9 +150,8 @@ class SmoothedModel:
 
     def values(self, x: Array) -> tuple[Array, Array]:
         """The smoothed objective and rows at another point."""
-        return self._batch.map(
-            lambda _, *lane: surrogate.smoothed(*lane)[0], x, self.measures.gauges, self._level
-        )
+        gauges = self.measures.gauges
+        return self._batch.map(lambda _, *lane: surrogate.smoothed(*lane)[0], x, gauges, self._level)
 
     def own_curvature(self) -> float:
         return 0.0  # That of a smoothed kink shows only its width.
@@ -190,12 +189,9 @@ class SmoothedModel:
             _: LocalMethod, problem: FlatProblem, x: Array, measures: KinkMeasures, step: Array
         ) -> list[Array]:
             changes = jax.jvp(lambda x: surrogate.expanded(problem, x, measures.newton)[1], (x,), (step,))[1]
-            return [
-                jnp.where(_by_root(concave), jnp.nan, expansion.kinks.stepped(weights, change))
-                for expansion, weights, change, concave in zip(
-                    measures.newton, measures.weights, changes, measures.concave
-                )
-            ]
+            sites = zip(measures.newton, measures.weights, changes)
+            moved = [expansion.kinks.stepped(weights, change) for expansion, weights, change in sites]
+            return [jnp.where(_by_root(mask), jnp.nan, new) for mask, new in zip(measures.concave, moved)]
 
         step = self._batch.xp.nan_to_num(self._step.astype(self._x.dtype))
         return self._batch.map(stepped, self._x, self.measures, step)

@@ -179,11 +179,8 @@ def _trial(
     most_forgiven = tuning.FORGIVEN_BARRIERS * barrier
     if state.is_warm is not None:  # Its barrier is tiny from the first step.
         most_forgiven = xp.where(state.is_warm, np.inf, most_forgiven)
-    forgiven = xp.where(
-        state.idle_steps < tuning.FORGIVING_STEPS,
-        xp.minimum(tuning.FORGIVEN_PENALTIES * abs(penalty), most_forgiven),
-        0,
-    )
+    forgiven = xp.minimum(tuning.FORGIVEN_PENALTIES * abs(penalty), most_forgiven)
+    forgiven = xp.where(state.idle_steps < tuning.FORGIVING_STEPS, forgiven, 0)
     accepted = direction.solved & (rise <= rounding + forgiven) & xp.isfinite(rise)
     # Near a pole the barrier terms dwarf the value, and their fall would excuse a leap across the pole.
     is_steep = measures.variation > tuning.STEEP * state.least_variation
@@ -206,11 +203,8 @@ def _adapted(control: StepControl, direction: Direction, accepted: Array, error:
     is_short = direction.step_size < tuning.SHORT_STEP
     fall = xp.where(is_short, tuning.PRIMAL_REG_FALL_IF_SHORT, tuning.PRIMAL_REG_FALL)
     lowered = xp.maximum(primal_reg / fall, np.finfo(primal_reg.dtype).eps ** 3)
-    convexification = by_outcome(
-        convexification / tuning.CONVEXIFICATION_FALL,
-        convexification,
-        xp.maximum(tuning.CONVEXIFICATION_RISE * convexification, tuning.LEAST_CONVEXIFICATION),
-    )
+    risen = xp.maximum(tuning.CONVEXIFICATION_RISE * convexification, tuning.LEAST_CONVEXIFICATION)
+    convexification = by_outcome(convexification / tuning.CONVEXIFICATION_FALL, convexification, risen)
     return StepControl(
         primal_reg=by_outcome(
             lowered,

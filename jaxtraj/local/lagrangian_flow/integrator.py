@@ -91,9 +91,8 @@ class Integrator:
         )
         # A step that was cut short to meet `longest` says nothing against a longer one.
         following = jnp.where(keep, jnp.maximum(then - now, stepping.size), then - now).astype(size.dtype)
-        return jnp.asarray(keep), _after(stepping, attempt, keep)._replace(
-            size=following, controller=controller
-        )
+        stepping = _after(stepping, attempt, keep)._replace(size=following, controller=controller)
+        return jnp.asarray(keep), stepping
 
     def _strictness(self, y: Array, end: Array) -> Array:
         """What multiplies an explicit solver's error, so that it must also be small beside the step's move.

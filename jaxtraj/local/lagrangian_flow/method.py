@@ -114,9 +114,8 @@ class LagrangianFlow(FlowOptions):
         weighting = self.adaptation.begin(jnp.asarray(self.weight, x.dtype))
         segment = begin_segment(self, problem, scaling, start, weighting)
         best = _updated_best(problem, Incumbent.before(x), start * scaling.units)
-        return LagrangianFlowState(
-            segment, start, scaling, best, none.astype(x.dtype), none, none, none + RUNNING
-        )
+        time = none.astype(x.dtype)
+        return LagrangianFlowState(segment, start, scaling, best, time, none, none, none + RUNNING)
 
     def step(self, problem: FlatProblem, state: LagrangianFlowState) -> LagrangianFlowState:
         """One attempt of the solver, and what follows from it: Figure 4 of the 1997 paper."""
@@ -173,9 +172,8 @@ class LagrangianFlow(FlowOptions):
         # At rest the forces are λ and 2μ, which are free of the rounding of the rows.
         forces = 2 * multipliers
         if self.inequality == "maxq":
-            forces, _ = field.slopes(
-                field.constraints(state.segment.x, field.values(state.segment.x)[1]), multipliers
-            )
+            constraints = field.constraints(state.segment.x, field.values(state.segment.x)[1])
+            forces, _ = field.slopes(constraints, multipliers)
         forces = jnp.where(field.is_equality, multipliers, forces)[: problem.rows]
         forces *= factors[1:] / (factors[0] * field.weight)
         return is_inside, jnp.where(problem.is_inequality, jnp.maximum(forces, 0), forces)

@@ -50,9 +50,8 @@ class FlowScaling(NamedTuple):
         units, factors = jnp.where(scaled, units, 1), jnp.where(scaled, factors, 1)
 
         # A wall stands just inside its bound, since the slope on the bound itself may be infinite.
-        margin = jnp.maximum(
-            np.finfo(x.dtype).eps * jnp.abs(bounds), 1e-12 if x.dtype == np.float32 else 1e-20
-        )
+        least_margin = 1e-12 if x.dtype == np.float32 else 1e-20
+        margin = jnp.maximum(np.finfo(x.dtype).eps * jnp.abs(bounds), least_margin)
         is_wall = ~jnp.isfinite(jnp.sum(probed[:2], axis=-1)) & jnp.isfinite(bounds)
         walls = jnp.where(is_wall, bounds - outward * margin, outward * np.inf)
         return cls(units, factors, jnp.where(width == 0, bounds, walls) / units)

@@ -62,14 +62,10 @@ def solve_relaxation(
     column[i * width + j] = np.arange(len(i))
     order, weight = np.argsort(~rows.is_equality, kind="stable"), np.where(left == right, 1, np.sqrt(2))
     lines = rows.matrix[order]
-    matrix = sparse.csr_array(
-        (
-            np.append(lines.data, -weight),
-            np.append(column[rows.monomials[lines.indices]], np.arange(len(left))),
-            np.append(lines.indptr, lines.nnz + 1 + np.arange(len(left))),
-        ),
-        shape=(len(order) + len(left), len(i)),
-    ).tocsc()
+    entries = np.append(lines.data, -weight)
+    indices = np.append(column[rows.monomials[lines.indices]], np.arange(len(left)))
+    indptr = np.append(lines.indptr, lines.nnz + 1 + np.arange(len(left)))
+    matrix = sparse.csr_array((entries, indices, indptr), shape=(len(order) + len(left), len(i))).tocsc()
     c = np.zeros(len(i))
     c[column[rows.monomials]] = rows.objective
     c = c if cost is None else cost[i, j]
@@ -81,11 +77,8 @@ def solve_relaxation(
         x = warm.moments[i, j][1:]
         slack = data["b"] - data["A"] @ x
         slack[: len(order)] = np.where(rows.is_equality[order], 0, np.maximum(slack[: len(order)], 0))
-        start = {
-            "x": x,
-            "s": slack,
-            "y": np.append(_carried(warm, rows.cuts)[order], warm.dual[left, right] * weight),
-        }
+        earlier_y = np.append(_carried(warm, rows.cuts)[order], warm.dual[left, right] * weight)
+        start = {"x": x, "s": slack, "y": earlier_y}
     # In the unit box the best balance of SCS's residuals is known, and its own search only loses time.
     is_open = bool(relaxation.frame.is_open.any())
     balance = {"scale": 0.7 / len(lifted), "adaptive_scale": is_open}
@@ -103,16 +96,10 @@ def solve_relaxation(
     moments[i, j] = moments[j, i] = np.append(1.0, result["x"])
     dual[left, right] = duals[len(order) :] / weight
     is_solved = info["status_val"] > 0 and np.abs(moments).max() < 1e30
-    return Relaxed(
-        rows.cuts,
-        y,
-        moments if is_solved else None,
-        dual,
-        (c[0] + info["pobj"]) * rows.scale,
-        info["status_val"] in _INFEASIBLE,
-        info["status_val"] == 1,
-        info["iter"],
-    )
+    value = (c[0] + info["pobj"]) * rows.scale
+    is_infeasible, is_converged = info["status_val"] in _INFEASIBLE, info["status_val"] == 1
+    moments = moments if is_solved else None
+    return Relaxed(rows.cuts, y, moments, dual, value, is_infeasible, is_converged, info["iter"])
 
 
 def _carried(warm: Relaxed, cuts: Cuts) -> np.ndarray:

@@ -15,9 +15,8 @@ _MOST_TERMS = 60_000  # In the products of one round, since those of two dense r
 
 def violated(relaxation: LiftedRelaxation, moments: np.ndarray, count: int) -> Cuts:
     """About `count` of the cuts that the matrix `Z` violates most."""
-    cuts, violations = map(
-        np.concatenate, zip(_products(relaxation, moments), _triangles(relaxation, moments))
-    )
+    found = _products(relaxation, moments), _triangles(relaxation, moments)
+    cuts, violations = map(np.concatenate, zip(*found))
     cuts = cuts[np.argsort(-violations, kind="stable")[:count]]
     lengths = np.append(np.count_nonzero(relaxation.frame.factors[0], axis=1), 1)
     return cuts[np.cumsum(lengths[cuts].prod(1)) <= _MOST_TERMS]

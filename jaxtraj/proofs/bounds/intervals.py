@@ -55,10 +55,8 @@ def _where_not_positive(
     last = np.where(is_cap & (end < down(large)), small, last)
     start, end = np.maximum(start, down(first)), np.minimum(end, up(last))
     exists &= (start <= end) & ~(is_cup & (discriminant < 0)) & ~(is_line & (slope == 0) & (c > 0))
-    return (
-        np.where(exists, [start[0], -end[1]], np.inf).min(0),
-        np.where(exists, [end[0], -start[1]], -np.inf).max(0),
-    )
+    least = np.where(exists, [start[0], -end[1]], np.inf).min(0)
+    return least, np.where(exists, [end[0], -start[1]], -np.inf).max(0)
 
 
 def _times(left: Interval, right: Interval) -> Interval:
@@ -106,10 +104,8 @@ class Propagator:
             crosses = _times((slopes[0][0], slopes[1][0]), (ends[0][0], ends[1][0]))[0]
             alone = least_of_parabola(self.square, self.linear, *box)
             rest, least = self._rests(alone, crosses, cutoff)
-            slope = (
-                self._least_slope(self.linear[0], slopes[0]),
-                -self._least_slope(-self.linear[1], -slopes[1]),
-            )
+            least_slope = self._least_slope(self.linear[0], slopes[0])
+            slope = least_slope, -self._least_slope(-self.linear[1], -slopes[1])
             first, last = _where_not_positive(self.square, slope, rest, *box)
         lower, upper = lower.copy(), upper.copy()
         np.maximum.at(lower, self.variable, first)

@@ -34,9 +34,8 @@ class LinearProgram:
         columns = np.repeat(np.column_stack([0 * squares, linears, squares]), 3, 0)
         values = np.tile([[-a * a, 2 * a, -1] for a in (-0.5, 0, 0.5)], (len(squares), 1))
         starts = 3 * np.arange(len(columns) + 1)
-        return sparse.csr_array(
-            (values.ravel(), columns.ravel(), starts), shape=(len(columns), len(monomials))
-        )
+        shape = (len(columns), len(monomials))
+        return sparse.csr_array((values.ravel(), columns.ravel(), starts), shape=shape)
 
     def set_cutoff(self, holds: bool) -> None:
         """Switch the row `f <= cutoff` on or off."""

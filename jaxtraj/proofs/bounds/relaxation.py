@@ -49,9 +49,8 @@ class LiftedRelaxation:
         self.is_live = np.append(True, frame.half > _NOISE * np.abs(frame.centre))
         is_square = (forms.i == forms.j) & ((forms.value > 0) | forms.is_equality[forms.row])
         may_be_convex = np.isin(np.arange(1, self.width), forms.j[is_square])
-        wanted = np.where(
-            frame.is_open, may_be_convex if lifts_open is None else lifts_open, forms.is_curved | lifts_linear
-        )
+        lifts_open = may_be_convex if lifts_open is None else lifts_open
+        wanted = np.where(frame.is_open, lifts_open, forms.is_curved | lifts_linear)
         self.is_lifted = self.is_live & np.append(True, wanted)
         self._terms = row, i, j, value = self._unit_terms()
         is_loose = (i > 0) & ~(self.is_lifted[i] & self.is_lifted[j])
@@ -69,12 +68,8 @@ class LiftedRelaxation:
         i, j, zero = forms.i, forms.j, np.zeros_like(forms.i)
         parts = [centre[i] * centre[j], half[i] * centre[j], centre[i] * half[j], half[i] * half[j]]
         value = (forms.value * np.array(parts)).ravel()
-        terms = (
-            np.tile(forms.row, 4),
-            np.concatenate([zero, zero, zero, i]),
-            np.concatenate([zero, i, j, j]),
-            value,
-        )
+        first, second = np.concatenate([zero, zero, zero, i]), np.concatenate([zero, i, j, j])
+        terms = (np.tile(forms.row, 4), first, second, value)
         return tuple(column[value != 0] for column in terms)
 
     def monomials(self) -> tuple[np.ndarray, np.ndarray]:
@@ -134,9 +129,8 @@ class LiftedRelaxation:
         lengths = np.bincount(owner, minlength=len(factors))
         starts, counts = np.cumsum(lengths) - lengths, lengths[a] * lengths[b]
         which = np.repeat(np.arange(len(a)), counts)
-        first, second = np.divmod(
-            np.arange(len(which)) - (np.cumsum(counts) - counts)[which], lengths[b][which]
-        )
+        place_in_product = np.arange(len(which)) - (np.cumsum(counts) - counts)[which]
+        first, second = np.divmod(place_in_product, lengths[b][which])
         i, j = index[starts[a][which] + first], index[starts[b][which] + second]
         return [lines[which], i, j, -factors[a[which], i] * factors[b[which], j]]
 

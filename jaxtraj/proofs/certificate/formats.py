@@ -129,9 +129,8 @@ class _CertificateReader:
         if isinstance(shape, dict):
             _require(isinstance(value, dict), name, "an object")
             if isinstance(shape, _StepShape):
-                _require(
-                    value.get("rule") in list(shape), name, f"steps whose `rule` is one of {', '.join(shape)}"
-                )
+                expected = f"steps whose `rule` is one of {', '.join(shape)}"
+                _require(value.get("rule") in list(shape), name, expected)
             fields = _fields(value, shape)
             _require(fields.keys() <= value.keys(), name, f"an object with {', '.join(fields)}")
             return {field: self.parsed(value[field], part, field) for field, part in fields.items()}
@@ -165,11 +164,8 @@ class _CertificateReader:
             pass
         if self.bytes_left < 0:
             raise ValueError(f"The certificate is too large: its arrays exceed {MOST_BYTES >> 20} MiB.")
-        _require(
-            array is not None and unpacking.eof and np.isfinite(array).all(),
-            name,
-            "a packed array of finite numbers",
-        )
+        is_valid = array is not None and unpacking.eof and np.isfinite(array).all()
+        _require(is_valid, name, "a packed array of finite numbers")
         return np.asarray(array)
 
 

@@ -47,20 +47,10 @@ class Certificate:
         They cover the points that are feasible within the `tolerances`.
         """
         claim = None if bound == np.inf else float(-bound if problem.maximize else bound)
-        return cls(
-            {
-                "format": 3,
-                "problem": _outline(problem),
-                "bound": claim,
-                "unit": unit,
-                "nodes": nodes,
-                "tolerance": {
-                    "feasibility": float(tolerances.feasibility),
-                    "allows_rounding": tolerances.allows_rounding,
-                },
-                "rounds": rounds,
-            }
-        )
+        tolerance = {"feasibility": float(tolerances.feasibility)}
+        tolerance["allows_rounding"] = tolerances.allows_rounding
+        claimed = {"format": 3, "problem": _outline(problem), "bound": claim, "unit": unit}
+        return cls(claimed | {"nodes": nodes, "tolerance": tolerance, "rounds": rounds})
 
     @property
     def bound(self) -> float:

@@ -65,9 +65,8 @@ class QuadraticRegion:
         """The frame in which the sides of `variables` that lie far out are open."""
         listed = np.isin(np.arange(self.forms.size), variables)
         lower = np.where(listed & (self.lower < -FAR), -np.inf, self.lower)
-        return UnitFrame(
-            self.forms, lower, np.where(listed & (self.upper > FAR), np.inf, self.upper), self.cutoff
-        )
+        upper = np.where(listed & (self.upper > FAR), np.inf, self.upper)
+        return UnitFrame(self.forms, lower, upper, self.cutoff)
 
     def after(self, rule: str, **arguments: object) -> "QuadraticRegion":
         """The region after one more step. An empty one stays as it is."""

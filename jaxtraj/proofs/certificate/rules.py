@@ -139,9 +139,8 @@ class Rules:
         self._whole = whole = self._whole or QuadraticRegion.whole(extract(self.problem, self._tolerances))
         x, origin = box[: self.contractor.size], whole.forms.origin
         x = x.where(origin == 0, x - Interval.of(origin))
-        return dataclasses.replace(
-            whole.within(x.low, x.high, float(box.low[self.objective])), cutoff=self.cutoff
-        )
+        region = whole.within(x.low, x.high, float(box.low[self.objective]))
+        return dataclasses.replace(region, cutoff=self.cutoff)
 
 
 class Cover:

@@ -91,20 +91,13 @@ class CanonicalDual(HostMethod):
             proof = conclusion.Proof.of_region(region)
             if runs is None:
                 is_proven = dual.closes(x, proof.bound)
-                runs = conclusion.as_runs(
-                    flat, x + forms.origin, points.multipliers(x, ~flat.is_integer), is_proven
-                )
+                y = points.multipliers(x, ~flat.is_integer)
+                runs = conclusion.as_runs(flat, x + forms.origin, y, is_proven)
             stats = {name: jax.device_put(value) for name, value in dual.report(flat.dtype).items()}
         solution = conclusion.as_solution(problem, flat, runs)
-        solution = conclusion.with_proof(
-            solution,
-            problem,
-            proof,
-            gap,
-            "The dual leaves a gap, which `certify` can close.",
-            stats=solution.stats | stats | {"recovery": way},
-            method_name=type(self).__name__,
-        )
+        advice, name = "The dual leaves a gap, which `certify` can close.", type(self).__name__
+        stats = solution.stats | stats | {"recovery": way}
+        solution = conclusion.with_proof(solution, problem, proof, gap, advice, stats=stats, method_name=name)
         return dataclasses.replace(solution, note=f"{solution.note} {_WAYS[way]}")
 
     def _recover(self, dual: "_Dual", generator: np.random.Generator) -> tuple[Recovery, list[np.ndarray]]:
@@ -125,9 +118,8 @@ class CanonicalDual(HostMethod):
         add(*recover(points, rows, rows.objective, dual.variables))
         best = min(found, key=rank)
         is_done = rank(best)[0] <= _NEARLY_FEASIBLE and dual.closes(best[1], dual.region.proven)
-        if found[0][0] != Recovery.inverse and not (
-            is_done or dual.is_closed or current_watch().should_stop()
-        ):
+        is_singular = found[0][0] != Recovery.inverse
+        if is_singular and not (is_done or dual.is_closed or current_watch().should_stop()):
             is_linear = (rows.monomials > 0) & (rows.monomials < rows.relaxation.width)
             tilt = is_linear * generator.uniform(0.5, 1.5, len(is_linear))
             objective = rows.objective + self.perturbation * tilt / np.linalg.norm(tilt)

@@ -30,9 +30,8 @@ class DualProgram:
         place = np.full((width, width), len(i))
         place[i, j] = place[j, i] = np.arange(len(i))
         halved = np.where(i == j, 1, 0.5)
-        slopes = sparse.vstack(
-            [sparse.diags_array(halved) @ coefficients, sparse.csr_array((1, dual.size))]
-        ).tocsr()
+        slopes = sparse.diags_array(halved) @ coefficients
+        slopes = sparse.vstack([slopes, sparse.csr_array((1, dual.size))]).tocsr()
         offsets = np.append(halved * objective, 0)
 
         def entries(places: np.ndarray) -> cvxpy.Expression:
@@ -43,11 +42,8 @@ class DualProgram:
         value = entries(np.zeros(1, int))[0]
         constraints: list[cvxpy.Constraint] = [dual[np.flatnonzero(np.append(~rows.is_equality, True))] >= 0]
         if (alone := 1 + np.flatnonzero((sizes[block] == 1) & is_live)).size:
-            g, square, slope = (
-                cvxpy.Variable(alone.size),
-                entries(place[alone, alone]),
-                entries(place[0, alone]),
-            )
+            g = cvxpy.Variable(alone.size)
+            square, slope = entries(place[alone, alone]), entries(place[0, alone])
             constraints.append(cvxpy.SOC(square + g, cvxpy.vstack([2 * slope, square - g])))
             value -= cvxpy.sum(g)
         for number in np.flatnonzero(sizes > 1):
@@ -81,8 +77,5 @@ class DualProgram:
             except (cvxpy.SolverError, ValueError):
                 return None, -np.inf, False
         dual, value = self._dual.value, float(self._program.value)  # pyright: ignore
-        return (
-            None if dual is None else np.nan_to_num(np.asarray(dual)[:-1]),
-            value,
-            self._program.status == cvxpy.OPTIMAL,
-        )
+        variables = None if dual is None else np.nan_to_num(np.asarray(dual)[:-1])
+        return variables, value, self._program.status == cvxpy.OPTIMAL

@@ -59,9 +59,8 @@ def _by_complementarity(
     variable is first left free, and then goes to the end that violates the rows less.
     """
     forms = points.forms
-    at_lower, at_upper = (
-        is_held & (distance < 0.1 * points.lengths) for distance in (x - forms.lower, forms.upper - x)
-    )
+    near = 0.1 * points.lengths
+    at_lower, at_upper = is_held & (x - forms.lower < near), is_held & (forms.upper - x < near)
     found = [
         points.newton(x, is_active, at_lower, at_upper, is_stationary) for is_stationary in (False, True)
     ]

@@ -67,11 +67,8 @@ class Quadratic:
         if not is_exact or variable - 1 in self.restates:
             return
         # At a distance `d` from the nearer value, the row is at least `|a| d (high - low - d)` in size.
-        index, farthest, reach = (
-            variable - 1,
-            _NEAR * (high - low),
-            np.append(1, [1 + max(-low, high)] * self.size),
-        )
+        index, farthest = variable - 1, _NEAR * (high - low)
+        reach = np.append(1, [1 + max(-low, high)] * self.size)
         slack = self.allowance[terms] @ (reach[i] * reach[j])
         distance = 0.0 if self.spacing[index] else slack / (abs(a) * (high - low - farthest))
         if distance < farthest:
@@ -148,9 +145,8 @@ class Quadratic:
     def affine(self) -> np.ndarray:
         """The values, the radii and the allowances of each row's constant and linear terms."""
         parts, chosen = np.zeros((3, self.count, self.size + 1)), self.i == 0
-        parts[:, self.row[chosen], self.j[chosen]] = [
-            a[chosen] for a in (self.value, self.radius, self.allowance)
-        ]
+        columns = (self.value, self.radius, self.allowance)
+        parts[:, self.row[chosen], self.j[chosen]] = [column[chosen] for column in columns]
         return parts
 
 

@@ -47,9 +47,8 @@ class UnitFrame:
     def factors(self) -> tuple[np.ndarray, np.ndarray]:
         """The coefficients of each factor in `(1, s)`, and bounds on their errors."""
         size, (value, radius, _) = self.forms.size, self.forms.affine
-        sides = np.hstack(
-            [np.ones((2 * size + 1, 1)), np.vstack([np.zeros(size), np.eye(size), -np.eye(size)])]
-        )
+        slopes = np.vstack([np.zeros(size), np.eye(size), -np.eye(size)])
+        sides = np.hstack([np.ones((2 * size + 1, 1)), slopes])
         rows = -value @ self.transform
         errors = (radius + (size + 4) * EPS * np.abs(value)) @ np.abs(self.transform)
         if self.has_row[0]:
@@ -111,11 +110,8 @@ class UnitFrame:
     ) -> None:
         (a, b), y = _columns(multipliers, "products", len(self.is_affine))
         is_equation = self.is_equation(a, b)
-        holds = (
-            self.is_affine[a]
-            & self.is_affine[b]
-            & (is_equation | (self.is_positive[a] & self.is_positive[b]))
-        )
+        are_positive = self.is_positive[a] & self.is_positive[b]
+        holds = self.is_affine[a] & self.is_affine[b] & (is_equation | are_positive)
         y = _usable(y, holds, is_equation)
         if y.any():
             factors, errors = self.factors

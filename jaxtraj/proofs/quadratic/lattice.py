@@ -17,9 +17,8 @@ def find_unit(forms: Quadratic) -> float:
     # From the largest coefficient down, so that the objective's units do not matter.
     for step in 10.0 ** (np.ceil(np.log10(coefficients.max())) - np.arange(9)) / 8:
         scaled = coefficients / step
-        if np.all(
-            np.abs(scaled - np.round(scaled)) < 1e-6 * np.where(scaled < 1e4, np.maximum(scaled, 1), 1)
-        ):
+        allowed = 1e-6 * np.where(scaled < 1e4, np.maximum(scaled, 1), 1)
+        if np.all(np.abs(scaled - np.round(scaled)) < allowed):
             unit = float(np.gcd.reduce(np.round(scaled).astype(np.int64)) * step)
             if unit and blur_of(forms, unit) < _MOST_BLUR * unit:
                 return unit

@@ -94,9 +94,8 @@ class Polisher:
         """Those of the binding constraints that best cancel the slope of the `moving` variables."""
         forms, (rows, at_lower, at_upper) = self.forms, self.active(x, 1e-8)
         slopes, identity = (forms.jacobian(x) * self.lengths)[:, moving], np.eye(forms.size)[:, moving]
-        columns = np.vstack(
-            [slopes[rows], -slopes[forms.is_equality], -identity[at_lower], identity[at_upper]]
-        )
+        of_bounds = [-identity[at_lower], identity[at_upper]]
+        columns = np.vstack([slopes[rows], -slopes[forms.is_equality], *of_bounds])
         norms, y = np.maximum(np.linalg.norm(columns, axis=1), 1e-100), np.zeros(forms.count)
         if rows.any() and slopes[0].any():
             with contextlib.suppress(RuntimeError):  # Its iteration limit.

@@ -65,9 +65,8 @@ class BoxBatch:
         """Split each lane at its node of the best positive score, near the `wanted` value or else in half."""
         z, is_whole = self.z[: len(scores), lanes], self.contractor.is_whole[: len(scores), None]
         is_open, size = np.isinf(z.high - z.low), np.abs(z.middle())
-        has_room = np.where(
-            is_open, size < FARTHEST, z.high - z.low > _NARROWEST * np.maximum(size, _NARROWEST)
-        )
+        is_wide = z.high - z.low > _NARROWEST * np.maximum(size, _NARROWEST)
+        has_room = np.where(is_open, size < FARTHEST, is_wide)
         scores = np.where(has_room, np.nan_to_num(scores), 0)
         best = scores.argmax(0), np.arange(len(lanes))
         is_hopeless = (is_open & ~has_room).any(0) & np.isinf(self.z.low[self.cover.rules.objective, lanes])

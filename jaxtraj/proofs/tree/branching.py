@@ -19,9 +19,8 @@ def choose_split(
     moments = np.eye(forms.size + 1) if relaxed.moments is None else relaxed.moments
     x, is_discrete = frame.centre + frame.half * moments[0, 1:], forms.spacing > 0
     end = np.where(frame.has_lower, region.lower, np.where(frame.has_upper, region.upper, 0))
-    has_room = np.where(
-        frame.is_open, np.abs(end) < FARTHEST, frame.half > 1e-10 * np.maximum(np.abs(end), 1e-10)
-    )
+    is_wide = frame.half > 1e-10 * np.maximum(np.abs(end), 1e-10)
+    has_room = np.where(frame.is_open, np.abs(end) < FARTHEST, is_wide)
     allowed = has_room & (forms.is_curved | is_discrete)
     if region.bound == -np.inf:
         if np.any(frame.is_open & ~has_room):

@@ -62,18 +62,15 @@ class Linear(BoundingMethod):
                 break
             Contraction().visit(batch)
             gain = (batch.z.low[self.objective, 0] - bound) / min(batch.target - bound, 1 + abs(bound))
-            if not batch.live().size or not (
-                gain > _LEAST_GAIN or shrinkage(before, batch.z[:size]) > _LEAST_NARROWING
-            ):
+            has_gained = gain > _LEAST_GAIN or shrinkage(before, batch.z[:size]) > _LEAST_NARROWING
+            if not (batch.live().size and has_gained):
                 break
         for lane in lanes:
             if split := batch.notes[lane].split:
                 self.splitter.learn(split, batch.z.low[:, lane], points[self.objective, lane], batch.target)
         if (lanes := batch.live()).size:
-            for lane, split in zip(
-                lanes,
-                self.splitter.choose(batch, lanes, points[:, lanes], prices[:, lanes], self.finder.scale),
-            ):
+            splits = self.splitter.choose(batch, lanes, points[:, lanes], prices[:, lanes], self.finder.scale)
+            for lane, split in zip(lanes, splits):
                 batch.notes[lane].split = split
 
     def _solve(self, batch: BoxBatch, lanes: np.ndarray, points: np.ndarray, prices: np.ndarray) -> None:
@@ -92,14 +89,12 @@ class Linear(BoundingMethod):
                     points[self.objective, lane] = np.inf
                     continue
                 note.basis, y[box], points[:, lane] = pattern.highs.getBasis(), solved.y, solved.point
-                prices[:, lane] = np.abs(solved.reduced_costs) + np.bincount(
-                    pattern.nodes, np.abs(solved.y), len(points)
-                )
+                of_cuts = np.bincount(pattern.nodes, np.abs(solved.y), len(points))
+                prices[:, lane] = np.abs(solved.reduced_costs) + of_cuts
             if batch.is_root and not points[self.objective, lane] >= batch.target:
                 found += [(box, side) for side in self._sides(programs, batch.z[:, lane], points[:, lane])]
-        for note, mean, last in zip(
-            notes, programs.mean_places(y), points[pattern.builder.curve_arguments][:, lanes].T
-        ):
+        arguments = points[pattern.builder.curve_arguments][:, lanes].T
+        for note, mean, last in zip(notes, programs.mean_places(y), arguments):
             note.places[:, 1], note.places[:, 2] = np.where(np.isnan(mean), note.places[:, 2], mean), last
         self.counts["lp_iterations"] += programs.iterations
         batch.charge(3 * len(lanes))

@@ -79,9 +79,8 @@ class ScaledPrograms:
         low, high = z.low.T, z.high.T
         self.shift = np.clip(0, low, high)
         usual = np.where(np.arange(len(z.low)) == pattern.objective, max(size_of_f, 1), 1)
-        self.scale = np.clip(
-            high - low, 1e-9 * np.abs(self.shift) + 1e-30, 100 * np.maximum(usual, np.abs(self.shift))
-        )
+        largest_scale = 100 * np.maximum(usual, np.abs(self.shift))
+        self.scale = np.clip(high - low, 1e-9 * np.abs(self.shift) + 1e-30, largest_scale)
         sides = rows.high - np.add.reduceat(rows.data * self.shift[:, rows.indices], rows.indptr[:-1], 1)
         data = rows.data * self.scale[:, rows.indices]
         self.lengths = np.maximum.reduceat(np.abs(data), rows.indptr[:-1], 1)
@@ -105,9 +104,8 @@ class ScaledPrograms:
         self._is_loaded = load(self.highs, self.tilt[box], lower, upper, rows)
         self.highs.setOptionValue("simplex_iteration_limit", 10 * len(rows.low) + 100)
         # HiGHS's clock runs on from one program to the next.
-        self.highs.setOptionValue(
-            "time_limit", self.highs.getRunTime() + max(current_watch().seconds_left(), 0.1)
-        )
+        seconds = max(current_watch().seconds_left(), 0.1)
+        self.highs.setOptionValue("time_limit", self.highs.getRunTime() + seconds)
         if basis is not None:
             self.highs.setBasis(basis)
 

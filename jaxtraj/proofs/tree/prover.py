@@ -53,11 +53,8 @@ def read(problem: Problem, tolerances: Tolerances) -> tuple[Quadratic | None, Co
     if forms is None:
         return None, contractor_of(flat, None)
     products = np.unique((forms.i * (forms.size + 1) + forms.j)[forms.i > 0])
-    if (
-        np.any(forms.restates[1:] < 0)
-        and len(products) <= _MOST_PRODUCTS
-        and len(forms.row) <= _MOST_QUADRATIC_TERMS
-    ):
+    is_small = len(products) <= _MOST_PRODUCTS and len(forms.row) <= _MOST_QUADRATIC_TERMS
+    if np.any(forms.restates[1:] < 0) and is_small:
         with contextlib.suppress(ValueError):
             return forms, contractor_of(flat, None)
     return forms, None
@@ -120,9 +117,8 @@ class Prover:
         whole = None if self.forms is None else QuadraticRegion.whole(self.forms)
 
         def quadratic(part: BoundingMethod) -> Tree:
-            return Tree(
-                Rules(self.problem, self._box, tolerances, whole), [part], finder, cuts_at_target=False
-            )
+            rules = Rules(self.problem, self._box, tolerances, whole)
+            return Tree(rules, [part], finder, cuts_at_target=False)
 
         if points is not None:
             trees.append(quadratic(Convex(points)))

@@ -65,33 +65,24 @@ class Tree:
         cover.split(batch.z, **split)
         self._numbers = np.append(self._numbers, children)
         self._bounds = np.append(self._bounds, batch.z.low[cover.rules.objective, parents])
-        self._notes.update(
-            (child, notes[k]) for child, k in zip(children.tolist(), parents.tolist()) if notes[k]
-        )
-        self.rounds.append(
-            {
-                "boxes": numbers,
-                "cutoff": cutoff if cutoff < np.inf else None,
-                "steps": batch.steps,
-                "split": split,
-            }
-        )
+        family = zip(children.tolist(), parents.tolist())
+        self._notes.update((child, notes[parent]) for child, parent in family if notes[parent])
+        stated_cutoff = cutoff if cutoff < np.inf else None
+        self.rounds.append({"boxes": numbers, "cutoff": stated_cutoff, "steps": batch.steps, "split": split})
         self._proof_bytes += _size_of(self.rounds[-1])
         self.work = self.work + batch.work + _SECONDS_A_BOX * len(numbers)
         return batch
 
     def _next(self) -> np.ndarray:
         """Boxes of the least bounds, and some of the newest, which lead to feasible points sooner."""
-        count = min(
-            MOST_RANGES // self.cover.rules.contractor.count // 8, *(part.lanes for part in self.parts)
-        )
+        by_memory = MOST_RANGES // self.cover.rules.contractor.count // 8
+        count = min(by_memory, *(part.lanes for part in self.parts))
         due = np.flatnonzero(self._bounds < self.finder.target)[::-1]
         if len(due) > count:
             newest = count if self.cover.fullness > 0.5 else count // 2  # Depth first keeps the store small.
             rest = due[newest:]
-            due = np.append(
-                due[:newest], rest[np.argsort(self._bounds[rest], kind="stable")[: count - newest]]
-            )
+            lowest = rest[np.argsort(self._bounds[rest], kind="stable")[: count - newest]]
+            due = np.append(due[:newest], lowest)
         numbers = np.sort(self._numbers[due])
         self._numbers, self._bounds = np.delete(self._numbers, due), np.delete(self._bounds, due)
         return numbers

@@ -116,9 +116,8 @@ class Semidefinite(BoundingMethod):
         kept = NO_CUTS if warm is None else warm.cuts[np.abs(warm.y) > 1e-9]
         rows = relaxation.state(relaxation.with_basics(kept, fresh))
         wanted = np.inf if self.finder.x is None else self.finder.gap.share * self.finder.scale
-        relaxed = solve_relaxation(
-            rows, float(np.clip(0.02 * wanted / rows.scale, 1e-9, 1e-5)), _ITERATIONS, warm
-        )
+        accuracy = float(np.clip(0.02 * wanted / rows.scale, 1e-9, 1e-5))
+        relaxed = solve_relaxation(rows, accuracy, _ITERATIONS, warm)
         self.counts["sdp_iterations"] += relaxed.iterations
         seconds = _SECONDS_A_MOMENT * relaxation.is_lifted.sum() ** 2 + _SECONDS_A_TERM * rows.matrix.nnz
         batch.work += _SECONDS_A_SOLVE + relaxed.iterations * seconds

@@ -73,24 +73,19 @@ class Splitter:
         points = np.where(np.isfinite(points), np.clip(points, z.low, z.high), z.middle())
         x, box, is_whole = points[:size], z[:size], contractor.is_whole[:size, None]
         mean = (self._gains.sum(1, keepdims=True) + 1e-9) / (self._trials.sum(1, keepdims=True) + 1)
-        down, up, _ = (
-            np.where(self._trials > 0, self._gains / np.maximum(self._trials, 1), _OPTIMISM * mean)
-            + 1e-6 * mean
-        )
+        expected = np.where(self._trials > 0, self._gains / np.maximum(self._trials, 1), _OPTIMISM * mean)
+        down, up, _ = expected + 1e-6 * mean
         closing = (self._gains[2] + _OPTIMISM * mean[2]) / (self._trials[2] + 2)
         left = widths(box) / self._first_widths[:size] * (self.is_curved[:size, None] | is_whole)
-        scores = (
-            self._error_scores(z, points, np.nan_to_num(prices))
-            + _BREADTH * np.minimum(left, 1) ** 2 * self._leads / size
-        ) * closing[:, None]
+        for_breadth = _BREADTH * np.minimum(left, 1) ** 2 * self._leads / size
+        scores = (self._error_scores(z, points, np.nan_to_num(prices)) + for_breadth) * closing[:, None]
         is_fraction = is_whole & (np.abs(x - np.round(x)) > _FRACTION) & np.isfinite(values)
         scores = np.where(is_fraction.any(0), is_fraction * (down * up)[:, None] * (x % 1) * (-x % 1), scores)
         # Where the proven bound trails the program's value, an open variable has spoilt it.
         open_sides = 1.0 * np.isinf(box.low) + np.isinf(box.high)
         is_spoilt = ~(values - z.low[objective] < 1e-5 * (size_of_f + np.abs(values))) & open_sides.any(0)
-        scores = np.where(
-            is_spoilt, open_sides / np.maximum(widths(box), 1) * (1 + self.is_curved[:size, None]), scores
-        )
+        by_open_sides = open_sides / np.maximum(widths(box), 1) * (1 + self.is_curved[:size, None])
+        scores = np.where(is_spoilt, by_open_sides, scores)
         batch.split_by(lanes, scores, np.where(is_whole, x, (x + box.middle()) / 2))
         batch.points = x.T[np.lexsort([values, is_fraction.any(0)])]
         return [
@@ -103,13 +98,11 @@ class Splitter:
         errors, at, width = np.zeros_like(points), Interval.of(points), widths(z)
         for layer in self.contractor.layers:
             if not isinstance(layer, Sums):
-                errors[layer.nodes] = np.minimum(
-                    np.abs(layer.forward(at).middle() - points[layer.nodes]), 1e30
-                )
+                misfit = layer.forward(at).middle() - points[layer.nodes]
+                errors[layer.nodes] = np.minimum(np.abs(misfit), 1e30)
         errors[errors < 1e-9 * np.abs(points) + 1e-12] = 0
-        score = _shares(errors * prices) + _UNPRICED_SHARE * _shares(
-            np.minimum(errors / np.maximum(width, 1e-30), 1)
-        )
+        relative_errors = np.minimum(errors / np.maximum(width, 1e-30), 1)
+        score = _shares(errors * prices) + _UNPRICED_SHARE * _shares(relative_errors)
         kept = np.zeros_like(score[: self.contractor.size])
         for passes_left in reversed(range(_FOLLOWER_DEPTH if self._followers.size else 1)):
             self._pass_to_arguments(score, width)

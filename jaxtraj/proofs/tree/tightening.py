@@ -21,10 +21,8 @@ _MOST_MONOMIALS = 1500  # Beyond this the linear program is slower than the semi
 
 def shrinkage(before: QuadraticRegion, after: QuadraticRegion) -> float:
     """The largest share of its width that a variable has lost. Closing a side, or the box, is 1."""
-    if (
-        after.bound == np.inf
-        or np.isinf([after.lower, after.upper]).sum() < np.isinf([before.lower, before.upper]).sum()
-    ):
+    open_before, open_after = (np.isinf([region.lower, region.upper]).sum() for region in (before, after))
+    if after.bound == np.inf or open_after < open_before:
         return 1.0
     old, new = before.upper - before.lower, after.upper - after.lower
     matters = np.isfinite(old) & (old > 1e-9 * np.maximum(np.abs(before.lower), 1e-9))
@@ -96,20 +94,17 @@ def by_ball(region: QuadraticRegion) -> QuadraticRegion:
     forms, is_wide = region.forms, (region.lower < -FAR) | (region.upper > FAR)
     if not np.any(is_wide & forms.is_curved) or region.bound == np.inf:
         return region
-    may_be_convex = (
-        is_wide & LiftedRelaxation(region.frame_without_far_sides(np.flatnonzero(is_wide))).is_lifted[1:]
-    )
+    opened = LiftedRelaxation(region.frame_without_far_sides(np.flatnonzero(is_wide)))
+    may_be_convex = is_wide & opened.is_lifted[1:]
     # The square of a linear equality is convex too.
-    is_tied = is_wide & np.isin(
-        1 + np.arange(forms.size), forms.j[(forms.is_equality & forms.is_linear)[forms.row]]
-    )
+    in_linear_equalities = forms.j[(forms.is_equality & forms.is_linear)[forms.row]]
+    is_tied = is_wide & np.isin(1 + np.arange(forms.size), in_linear_equalities)
     for chosen in [may_be_convex, may_be_convex | is_tied][: 1 + np.any(is_tied & ~may_be_convex)]:
         variables = np.flatnonzero(chosen)
         frame = region.frame_without_far_sides(variables)
         for multipliers in _convex_sums(LiftedRelaxation(frame, chosen), variables) if variables.size else ():
-            curvature = np.linalg.eigvalsh(
-                frame.combination(multipliers)[0][np.ix_(1 + variables, 1 + variables)]
-            )[0]
+            matrix = frame.combination(multipliers)[0]
+            curvature = np.linalg.eigvalsh(matrix[np.ix_(1 + variables, 1 + variables)])[0]
             if curvature > 1e-30:
                 for lines in multipliers.values():
                     lines[:, -1] *= 2 / curvature  # Twice the curvature of the ball leaves room for rounding.
@@ -124,9 +119,8 @@ def _convex_sums(relaxation: LiftedRelaxation, variables: np.ndarray) -> Iterato
     frame, first_row = relaxation.frame, 2 * relaxation.width - 1
     if frame.has_row[0]:
         yield {"rows": np.array([[0.0, 1.0]])}
-    if current_watch().should_stop() or not np.any(
-        relaxation.is_stated & frame.has_row & ~frame.forms.is_linear
-    ):
+    has_curved_rows = np.any(relaxation.is_stated & frame.has_row & ~frame.forms.is_linear)
+    if current_watch().should_stop() or not has_curved_rows:
         return
     equalities = first_row + np.flatnonzero(frame.is_zero[first_row:])
     rows = relaxation.state(relaxation.with_basics(products(equalities, equalities))).with_cutoff()
@@ -171,11 +165,8 @@ def _sides(program: LinearProgram, rows: MonomialRows, factors: np.ndarray) -> I
     for factor in factors.tolist():
         index, sign = frame.side(factor)
         cost, is_closed = sign * (rows.monomials == index) * 1.0, frame.is_positive[factor]
-        if (
-            not cost.any()
-            or (is_closed and program.least_seen(cost) < _TOUCHING)
-            or current_watch().should_stop()
-        ):
+        cannot_move = not cost.any() or (is_closed and program.least_seen(cost) < _TOUCHING)
+        if cannot_move or current_watch().should_stop():
             continue
         y = program.minimise(cost)
         if y is not None and (not is_closed or program.least_seen(cost) > _TOUCHING):

@@ -79,9 +79,8 @@ class Escape(LocalMethod[EscapeState]):
         """`converged` stands for a lower point."""
         over = (state.idle >= _PATIENCE) | jnp.any(state.inside & ~_inside(problem, state.x))
         over |= self.local.test(problem, state.inner) != RUNNING
-        return jnp.where(
-            problem.objective(state.x) < 0, Status.converged, jnp.where(over, Status.stalled, RUNNING)
-        )
+        is_lower = problem.objective(state.x) < 0
+        return jnp.where(is_lower, Status.converged, jnp.where(over, Status.stalled, RUNNING))
 
     def counts(self, problem: FlatProblem, state: EscapeState, steps: Array) -> dict[str, Array]:
         """Those of `local`, and a value for each test."""

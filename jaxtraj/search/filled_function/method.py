@@ -115,9 +115,8 @@ class FilledFunction(GlobalMethod):
         """Minimise and fill by turns, until no steepness finds a lower point."""
         is_short = 100 * problem.size**2 * problem.functions.program.work() <= 4 * _WORK_PER_CALL
         search = _begin(self, problem, key)
-        advance = functools.partial(
-            _some_rounds if is_short and not is_staged(search) else _round, self, problem
-        )
+        rounds = _some_rounds if is_short and not is_staged(search) else _round
+        advance = functools.partial(rounds, self, problem)
         return _outcome(self, repeat(lambda search: search.due, advance, search))
 
 
@@ -172,10 +171,8 @@ def _fill(
     search = _with_minimum(method, search, ends)
     best = search.chain.take(search.minima - 1)
     reach = jnp.maximum(abs(best.x), 1)
-    below, above = (
-        jnp.where(room > WIDE * reach, _OPEN_REACH * reach, room)
-        for room in (best.x - problem.lower, problem.upper - best.x)
-    )
+    rooms = (best.x - problem.lower, problem.upper - best.x)
+    below, above = (jnp.where(room > WIDE * reach, _OPEN_REACH * reach, room) for room in rooms)
     draw = 2 * ((search.phase + _GOLDEN * search.round.astype(problem.dtype)) % 1) - 1
     offset = (below + above) / _OFFSETS_PER_SIDE if method.offset is None else method.offset
     offset *= jnp.where(search.steepness > 1, method.jitter**draw, 1)
@@ -212,16 +209,14 @@ def _with_minimum(method: FilledFunction, search: FilledSearch, ends: FlatRuns) 
     new, last = ends.take(ends.best()), search.chain.take(jnp.maximum(search.minima - 1, 0))
     lower = (new.fun < last.fun - _margin(method, last.fun)) | (new.status == Status.unbounded)
     # With constraints, a run that is cut short may gain a little from the feasibility tolerance.
-    better = jnp.where(
-        last.feasible, new.feasible & lower, new.feasible | (new.violation < last.violation / 2)
-    )
+    is_more_feasible = new.feasible | (new.violation < last.violation / 2)
+    better = jnp.where(last.feasible, new.feasible & lower, is_more_feasible)
     better |= search.minima == 0
     steepness = jnp.where(better, 1, search.steepness * method.growth)
     stats = _counted(search.stats, ends)
     place = jnp.where(better, search.minima, method.rounds)
-    hopeless = better & (
-        (new.status == Status.unbounded) | (new.status == Status.invalid) | ~jnp.isfinite(new.fun)
-    )
+    hopeless = (new.status == Status.unbounded) | (new.status == Status.invalid) | ~jnp.isfinite(new.fun)
+    hopeless &= better
     return search._replace(
         chain=jax.tree.map(lambda column, row: column.at[place].set(row, mode="drop"), search.chain, new),
         reached=jnp.asarray(search.reached).at[place].set(stats["fun_evals"], mode="drop"),

@@ -55,16 +55,11 @@ class Walk(LocalMethod[WalkState]):
         def turn(state: WalkState) -> WalkState:
             axes = np.kron([[1], [-1]], np.eye(problem.size)).astype(stride.dtype)
             state, best = _to_the_lowest(problem, state, stride * axes)
-            return state._replace(
-                direction=jnp.where(best < 0, state.direction, jnp.asarray(axes)[best]),
-                refinements=state.refinements + (best < 0),
-            )
+            direction = jnp.where(best < 0, state.direction, jnp.asarray(axes)[best])
+            return state._replace(direction=direction, refinements=state.refinements + (best < 0))
 
-        return when(
-            (best < _STRIDES - 1) & (state.fun >= 0) & (abs(state.x) < _room(problem, state)).all(),
-            turn,
-            state,
-        )
+        has_room = (abs(state.x) < _room(problem, state)).all()
+        return when((best < _STRIDES - 1) & (state.fun >= 0) & has_room, turn, state)
 
     def test(self, problem: FlatProblem, state: WalkState) -> Array:
         """It never claims a minimum."""

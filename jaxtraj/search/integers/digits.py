@@ -38,10 +38,8 @@ class BinaryExpansions:
         width = self._high[node] - self._low[node]
         if width <= 1e-12 * abs(self._low[node]) < math.inf:
             return 0
-        if (
-            node in self._forms
-            and (count := sum(self.count(k) for k, _ in self._forms[node][1])) <= _MOST_DIGITS
-        ):
+        count = sum(self.count(k) for k, _ in self._forms[node][1]) if node in self._forms else None
+        if count is not None and count <= _MOST_DIGITS:
             return count
         return int(width).bit_length() if self._is_whole[node] and width < 2**_MOST_DIGITS else math.inf
 

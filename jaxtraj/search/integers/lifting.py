@@ -42,9 +42,8 @@ class Lifting:
         has_product = np.zeros(contractor.count, bool)
         for layer in contractor.layers:
             self._is_row[layer.arguments] = False
-            has_product[layer.nodes] = isinstance(layer, Products) | (
-                layer.adding @ has_product[layer.arguments] > 0
-            )
+            in_an_argument = layer.adding @ has_product[layer.arguments] > 0
+            has_product[layer.nodes] = isinstance(layer, Products) | in_an_argument
         self.has_product = has_product[contractor.outputs]
         weights = sparse.csr_array(builder.definitions + sparse.diags_array(1.0 * is_sum))
         weights.eliminate_zeros()
@@ -109,9 +108,8 @@ class Lifting:
         digits = BinaryExpansions(program, z, self._contractor.is_whole, self._forms)
         is_needed, wanted, self.is_loose = self._needed_sides(box), [], ~self._contractor.is_sure
         is_convex = self._builder.convexity(box)[..., 0]
-        uses = collections.Counter(
-            k for layer in self._layers if isinstance(layer, Products) for k in layer.arguments.tolist()
-        )
+        products = [layer for layer in self._layers if isinstance(layer, Products)]
+        uses = collections.Counter(k for layer in products for k in layer.arguments.tolist())
         for layer in self._layers:
             if isinstance(layer, Curves):
                 wanted += self._for_curves(layer, z, is_needed, is_convex, digits)
@@ -120,9 +118,8 @@ class Lifting:
                 for node, factors in enumerate(arguments, layer.nodes.start):
                     if is_needed[:, node].any():
                         wanted += [(node, variant, 0) for variant in range(4)]
-                        self.is_loose[node] = not (
-                            isinstance(layer, Products) and digits.multiply(node, factors, uses)
-                        )
+                        is_exact = isinstance(layer, Products) and digits.multiply(node, factors, uses)
+                        self.is_loose[node] = not is_exact
                         if not isinstance(layer, Products):
                             pieces.choose(program, node, *factors)
         self._add_cuts(program, box, wanted)
@@ -171,9 +168,8 @@ class Lifting:
                 self.is_loose[node] = True
                 pieces.split_at_zero(digits.program, node, argument, layer.curve)
             places = np.append(_spread(u.low[own], u.high[own]), learnt[node])
-            places = np.clip(
-                places.round() if self._contractor.is_whole[argument] else places, u.low[own], u.high[own]
-            )
+            places = places.round() if self._contractor.is_whole[argument] else places
+            places = np.clip(places, u.low[own], u.high[own])
             for side in (0, ABOVE):
                 if is_needed[side, node] and not is_convex[side, node]:
                     wanted.append((node, SECANT | side, 0))

@@ -95,9 +95,8 @@ class Master:
         if part := relaxation.ranges_holding(held, walk.centre[held], wanted):
             program, digits = relaxation.program(part)
             for point in walk.left:
-                digits.require_distance(
-                    integers, point[integers], np.ceil(_SHARE_TO_STAY_AWAY * len(integers))
-                )
+                distance = np.ceil(_SHARE_TO_STAY_AWAY * len(integers))
+                digits.require_distance(integers, point[integers], distance)
             if walk.is_stuck:
                 digits.require_distance(free, walk.centre[free], np.ceil(_SHARE_TO_LEAVE * len(free)))
             answer = relaxation.solve(program, wanted, _FEW_NODES if walk.is_stuck else _NODES_NEARBY, cutoff)

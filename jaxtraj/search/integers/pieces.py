@@ -15,11 +15,8 @@ def split_at_zero(program: MixedIntegerProgram, node: int, argument: int, curve:
     if lines is None or not -LARGEST < low <= 0 <= high < LARGEST:
         return
     (left_slope, left), (right_slope, right) = lines
-    is_right, below, above = (
-        program.add_column(0, 1, True),
-        program.add_column(low, 0),
-        program.add_column(0, high),
-    )
+    is_right = program.add_column(0, 1, True)
+    below, above = program.add_column(low, 0), program.add_column(0, high)
     program.add_row([(below, 1), (above, 1), (argument, -1)], 0, 0)
     program.add_row([(below, 1), (is_right, low)], low)
     program.add_row([(above, 1), (is_right, -high)], high=0)

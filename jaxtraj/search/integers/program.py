@@ -108,9 +108,8 @@ class MixedIntegerProgram:
             options |= {"mip_max_nodes": nodes, "objective_bound": cutoff / size, "random_seed": seed}
         highs = silent_highs(options)
         if not self._load(highs, matrix, scales, size, nodes is not None):
-            return NOTHING._replace(
-                points=np.zeros((0, len(scales))), is_complete=False, work=_SECONDS_A_SOLVE
-            )
+            no_points = np.zeros((0, len(scales)))
+            return NOTHING._replace(points=no_points, is_complete=False, work=_SECONDS_A_SOLVE)
         highs.cbMipInterrupt.subscribe(lambda event: event.interrupt(watch.interrupted))
         status, info = run(highs), highs.getInfo()
         found = [solution.col_value for solution in highs.getSavedMipSolutions()]
@@ -122,9 +121,8 @@ class MixedIntegerProgram:
         steps, visited = max(info.simplex_iteration_count, 0), max(info.mip_node_count, 0)
         work = (_SECONDS_A_SOLVE + steps * _SECONDS_A_STEP) * (1 + matrix.nnz / _ENTRIES_THAT_DOUBLE)
         work += _SECONDS_A_NODE * visited
-        return MasterResult(
-            points, points[:, self._objective], floor, is_complete, visited < _EASY_NODES, work
-        )
+        is_easy = visited < _EASY_NODES
+        return MasterResult(points, points[:, self._objective], floor, is_complete, is_easy, work)
 
     def _load(
         self, highs: "Highs", matrix: sparse.csr_array, scales: np.ndarray, size: float, has_integers: bool

@@ -77,9 +77,8 @@ class OuterApproximation:
                 hessian = inverse @ changes[:, side]
                 error = np.abs(moves @ hessian - changes[:, side]).max()
                 bends = np.linalg.eigvalsh(moves @ (hessian + hessian.T) @ moves.T)
-                self.is_convex[side] = (
-                    error <= 1e-7 * np.abs(changes[:, side]).max() and bends[0] >= -1e-9 * bends[-1]
-                )
+                is_quadratic = error <= 1e-7 * np.abs(changes[:, side]).max()
+                self.is_convex[side] = is_quadratic and bends[0] >= -1e-9 * bends[-1]
             kept = self.is_convex[self._sides]
             self._sides, self._planes = self._sides[kept], self._planes[kept]
         return bool((self.is_convex == before).all())

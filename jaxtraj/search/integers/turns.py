@@ -90,9 +90,8 @@ class Turns:
         """A round of dives cannot be split, so the next one counts already."""
         master = self._master
         share = _TIGHT_SHARE if master.is_tight and self._problem.rows else _LOOSE_SHARE
-        of_dives = self._dive_work + seconds_of(
-            self._problem, usual_steps(self._problem, self._effort.starts)
-        )
+        steps = usual_steps(self._problem, self._effort.starts)
+        of_dives = self._dive_work + seconds_of(self._problem, steps)
         allowed = _HEAD_START + of_dives * (share if self._master_leads else _TRAILING_SHARE)
         return not master.is_exhausted and master.relaxation.work < allowed
 
@@ -151,9 +150,8 @@ class Turns:
         The other variables start at the point, and if the master is loose also at the best one and afresh.
         """
         problem, state, count = self._problem, self._state, self._effort.starts
-        round_ = proposals.independent(
-            problem, self._key, np.int32(2**20 + state.rounds if state else 0), count
-        )
+        number = np.int32(2**20 + state.rounds if state else 0)
+        round_ = proposals.independent(problem, self._key, number, count)
         is_x0 = (np.arange(count) == 0) & (state is None and problem.x0 is not None)
         repeat, which = np.divmod(np.arange(count) - is_x0.sum(), len(points))
         each = 1 if self._master.is_tight or problem.is_integer.all() else _STARTS_EACH
@@ -166,9 +164,8 @@ class Turns:
     def _add_round(self, runs: FlatRuns, is_restart: bool, by_master: bool) -> None:
         problem, effort, master = self._problem, self._effort, self._master
         before = self._state or SearchState.initial(runs, effort, problem)
-        self._state = with_round(
-            before, runs, np.array(is_restart), effort, np.array(problem.integers, np.int32)
-        )
+        integers = np.array(problem.integers, np.int32)
+        self._state = with_round(before, runs, np.array(is_restart), effort, integers)
         current_watch().tell(self._state.runs)
         if self._state.idle_rounds == 0:
             self._work_at_gain = master.relaxation.work + self._dive_work

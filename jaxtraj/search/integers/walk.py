@@ -42,11 +42,9 @@ class NeighbourhoodSearch:
     @property
     def aim(self) -> float:
         """The value that its next point must be below."""
-        return (
-            np.inf
-            if self.is_stuck
-            else max(self.value - _LEAST_GAIN * abs(self.value), min(self.value, self._record))
-        )
+        if self.is_stuck:
+            return np.inf
+        return max(self.value - _LEAST_GAIN * abs(self.value), min(self.value, self._record))
 
     def follow(self, best: np.ndarray, value: float) -> None:
         """Go to the search's best point, if that is new."""
@@ -55,9 +53,8 @@ class NeighbourhoodSearch:
 
     def link(self, program: MixedIntegerProgram) -> None:
         """Learn which columns share rows, before the first `split`."""
-        self._links = (program.matrix() != 0) @ sparse.diags_array(
-            1.0 * np.less(program.lower, program.upper)
-        )
+        is_free = np.less(program.lower, program.upper)
+        self._links = (program.matrix() != 0) @ sparse.diags_array(1.0 * is_free)
 
     def split(self) -> tuple[np.ndarray, np.ndarray]:
         """The free integers, which share rows with a few random columns, and the held ones."""
@@ -68,10 +65,8 @@ class NeighbourhoodSearch:
         for _ in range(_SPREADS):
             nearness += links.T @ (links @ nearness / lengths**2) / np.maximum(degrees, 1)
         nearness = (nearness[self._integers] + 1e-9) * generator.uniform(0.7, 1, len(self._integers))
-        share = min(
-            self._share * _GROWTH ** (_MOST_FAILURES if self.is_stuck else self._failures % _MOST_FAILURES),
-            _LARGEST_SHARE,
-        )
+        growths = _MOST_FAILURES if self.is_stuck else self._failures % _MOST_FAILURES
+        share = min(self._share * _GROWTH**growths, _LARGEST_SHARE)
         order, count = self._integers[np.argsort(-nearness)], int(np.ceil(share * len(nearness)))
         return order[:count], order[count:]
 

@@ -83,11 +83,8 @@ class MultipleTrajectorySearch(TrajectorySearch[_AgentMemory]):
     needs_box: ClassVar[bool] = True
 
     def __check_init__(self) -> None:
-        for name in (
-            "patience",
-            "evaluations",
-            *(name for name in DEFAULTS if getattr(self, name) is not None),
-        ):
+        given = [name for name in DEFAULTS if getattr(self, name) is not None]
+        for name in ("patience", "evaluations", *given):
             require_count(name, getattr(self, name))
 
     def with_defaults(self, **defaults: int) -> Self:

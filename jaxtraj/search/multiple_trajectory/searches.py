@@ -42,11 +42,8 @@ def step(
     direction = jnp.where(search == A_QUARTER, a_quarter(problem, agent.seed), along)
     probe = _PROBE_LENGTH * (0.5 + noise.uniform(noise.next_seed(agent.seed, 1), 1, problem.dtype)[0])
     back, forth = jnp.where(probing, probe, agent.search_range * np.array([1, 0.5], problem.dtype))
-    moves = jnp.where(
-        probing & closing,
-        jnp.stack([agent.move, agent.move / 2]),
-        jnp.stack([-back * direction, forth * direction]),
-    )
+    both_ways = jnp.stack([-back * direction, forth * direction])
+    moves = jnp.where(probing & closing, jnp.stack([agent.move, agent.move / 2]), both_ways)
     points = problem.clip(agent.x + moves)
     funs = jax.vmap(problem.height)(points)
 

@@ -68,9 +68,8 @@ class Novel(NovelOptions):
         settled = {name: getattr(flow, name) for name in _FLOW_OPTIONS if getattr(self, name) is None}
         if self.search_range is None:
             flat = problem.flatten()
-            may_grow = is_traced((flat.lower, flat.upper)) or np.any(
-                flat.upper / 2 - flat.lower / 2 > WIDE / 2
-            )
+            is_unknown = is_traced((flat.lower, flat.upper))
+            may_grow = is_unknown or np.any(flat.upper / 2 - flat.lower / 2 > WIDE / 2)
             return dataclasses.replace(self, local=local, rounds=self.rounds if may_grow else 1, **settled)
         layout = problem.shapes.x
         like = layout.unflatten(np.empty(layout.size, bool))

@@ -3,6 +3,7 @@
 All stages advance together, each following where the one before was a moment earlier, so no path is stored.
 """
 
+import functools
 from collections.abc import Callable
 from typing import NamedTuple
 
@@ -62,11 +63,8 @@ class Tour(NamedTuple):
 
 def explore(method: NovelOptions, problem: FlatProblem, region: TraceRegion, due: bool | Array) -> Tour:
     """Follow the trace to its end, or to the time limit. Under `vmap`, a finished search is not `due`."""
-    return repeat(
-        lambda tour: due & (tour.segments < method.starts),
-        lambda tour: _segment(method, problem, region, tour),
-        _begin(method, problem, region),
-    )
+    segment, first = functools.partial(_segment, method, problem, region), _begin(method, problem, region)
+    return repeat(lambda tour: due & (tour.segments < method.starts), segment, first)
 
 
 def counts(method: NovelOptions, tour: Tour) -> dict[str, Array]:
@@ -87,9 +85,8 @@ def _begin(method: NovelOptions, problem: FlatProblem, region: TraceRegion) -> T
     if not isinstance(method.solver, str):
         still = diffrax.ODETerm(lambda t, y, args: y)  # Only its shape matters.
         y, size = jnp.concatenate([x, stage.multipliers]), jnp.asarray(method.time_step)
-        stage = stage._replace(
-            stepping=Integrator(method.solver, _TOLERANCE, _TOLERANCE).begin(still, y, size)
-        )
+        integrator = Integrator(method.solver, _TOLERANCE, _TOLERANCE)
+        stage = stage._replace(stepping=integrator.begin(still, y, size))
     stages = jax.tree.map(lambda leaf: jnp.broadcast_to(leaf, (method.stages, *leaf.shape)), stage)
     tour = Tour(stages, none, jnp.broadcast_to(x, (method.starts, *stages.x.shape)), None)
     if not method.record:
@@ -120,16 +117,11 @@ def _samples(
 
     def sample(stages: _Stage, time: Array) -> tuple[_Stage, dict[str, Array]]:
         leads = jnp.concatenate([region.trace(time + method.time_step)[None], stages.x[:-1]])
-        moved, (value, fun, rows) = jax.vmap(lambda *each: _advance(method, problem, region, *each))(
-            stages, leads
-        )
+        advance = functools.partial(_advance, method, problem, region)
+        moved, (value, fun, rows) = jax.vmap(advance)(stages, leads)
         points = _inside(problem, region, stages.x)
-        frame = {
-            "t": time,
-            "x": points[-1],
-            "fun": fun[-1],
-            "violation": problem.violation(points[-1], rows[-1]),
-        }
+        violation = problem.violation(points[-1], rows[-1])
+        frame = {"t": time, "x": points[-1], "fun": fun[-1], "violation": violation}
         frame |= {"trace": region.trace(time), "stages": points, "lagrangian": value}
         return moved, frame | {"weight": stages.weighting.weight}
 
@@ -150,9 +142,8 @@ def _advance(
 
     def lagrangian(x: Array, multipliers: Array) -> tuple[Array, tuple[Array, Array, Array]]:
         fun, rows = problem.values(x)
-        value = stage.weighting.weight * fun + terms(
-            method.inequality, ~problem.is_inequality, rows, multipliers
-        )
+        of_rows = terms(method.inequality, ~problem.is_inequality, rows, multipliers)
+        value = stage.weighting.weight * fun + of_rows
         return value, (value, fun, rows)
 
     def slopes(x: Array, multipliers: Array) -> tuple[list[Array], tuple[Array, Array, Array]]:

@@ -60,9 +60,8 @@ class SnymanFatti(TrajectorySearch[None]):
         require_range(self, "confidence", above=0, most=1)
         if self.at_bounds not in ("reflect", "reenter"):
             raise ValueError(f"`at_bounds` must be reflect or reenter, not {self.at_bounds!r}.")
-        if type(self.population) is not int or not (
-            self.population == 0 or self.population >= FEWEST_MEMBERS
-        ):
+        is_whole = type(self.population) is int
+        if not (is_whole and (self.population == 0 or self.population >= FEWEST_MEMBERS)):
             raise ValueError(f"`population` must be 0, or a whole number from 4 up, not {self.population!r}.")
 
     @classmethod

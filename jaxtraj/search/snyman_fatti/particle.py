@@ -136,9 +136,8 @@ class Particle(LocalMethod[ParticleState]):
             idle=jnp.where(lower, -1, state.idle),
         )
         state = choose(accepted, _with_best(moved, point, level), state)
-        state = state._replace(
-            idle=state.idle + 1, time_step=_limited_time_step(state.time_step * growth, state)
-        )
+        time_step = _limited_time_step(state.time_step * growth, state)
+        state = state._replace(idle=state.idle + 1, time_step=time_step)
 
         # With the energy conserved, (44) and (45) are one test.
         spent = accepted & (kinetic_left < (1 - self.climb) * depth)
@@ -164,9 +163,8 @@ class Particle(LocalMethod[ParticleState]):
         middle = state.origin / 2 + state.best.x / 2
         if state.population is None:
             return middle
-        child = state.population.offspring(
-            jnp.maximum(state.candidates - 1, 0), noise.next_seed(state.seed, 1)
-        )
+        parent = jnp.maximum(state.candidates - 1, 0)
+        child = state.population.offspring(parent, noise.next_seed(state.seed, 1))
         return jnp.where(state.population.can_breed(), problem.clip(child), middle)
 
     def _try_origin(self, state: ParticleState, point: ParticlePoint) -> ParticleState:
@@ -209,11 +207,8 @@ class Particle(LocalMethod[ParticleState]):
 
     def series(self, problem: FlatProblem, state: ParticleState) -> dict[str, Array]:
         """The total energy, Δt, and the number of the trajectory."""
-        return {
-            "energy": state.best.fun + state.energy,
-            "time_step": state.time_step,
-            "leg": state.trajectories,
-        }
+        energy = state.best.fun + state.energy
+        return {"energy": energy, "time_step": state.time_step, "leg": state.trajectories}
 
     def counts(self, problem: FlatProblem, state: ParticleState, steps: Array) -> dict[str, Array]:
         """One value and one gradient a step."""
@@ -233,10 +228,8 @@ def _height(point: ParticlePoint, state: ParticleState) -> Array:
     Where rounding hides that difference, the work of the force between them (24) is used in its place.
     """
     best, difference = state.best, point.fun - state.best.fun
-    work = (
-        jnp.sum((point.slope + best.slope) * (point.x - best.x) / jnp.where(state.unit > 0, state.unit, 1))
-        / 2
-    )
+    unit = jnp.where(state.unit > 0, state.unit, 1)
+    work = jnp.sum((point.slope + best.slope) * (point.x - best.x) / unit) / 2
     hidden = jnp.abs(difference) + jnp.abs(work) < 256 * np.finfo(point.x.dtype).eps * jnp.abs(best.fun)
     return jnp.where(hidden, work, difference)
 

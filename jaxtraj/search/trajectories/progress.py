@@ -44,9 +44,8 @@ class RoundsState(NamedTuple):
 
     def outcome(self, confidence: Array | None = None) -> Outcome:
         """What the search hands back."""
-        return Outcome(
-            self.runs, self.stopped_by, confidence, self.stats | {"rounds": self.number}, self.path
-        )
+        stats = self.stats | {"rounds": self.number}
+        return Outcome(self.runs, self.stopped_by, confidence, stats, self.path)
 
 
 def run_rounds(round_: Callable[[RoundsState], RoundsState], state: RoundsState, staged: bool) -> RoundsState:

@@ -59,15 +59,13 @@ class Cuts:
             jnp.take(p.ranks, jnp.atleast_1d(known(p.indices))[..., p.column].ravel(), mode="clip")
             for p in self._picks
         ]
-        return jnp.sort(
-            jnp.clip(jnp.concatenate([fixed, *picked, *(rank + 1 for rank in picked)]), 1, size - 1)
-        )
+        cuts = jnp.concatenate([fixed, *picked, *(rank + 1 for rank in picked)])
+        return jnp.sort(jnp.clip(cuts, 1, size - 1))
 
     def _follow(self, variable: Var, ranks: np.ndarray) -> None:
         users = self._patterns.users(variable)
-        if variable in self._patterns.outputs or not all(
-            self._understands(u, variable, ranks) for u in users
-        ):
+        is_output = variable in self._patterns.outputs
+        if is_output or not all(self._understands(u, variable, ranks) for u in users):
             self._known.update(ranks.tolist(), (ranks + 1).tolist())
 
     def _understands(self, user: JaxprEqn, variable: Var, ranks: np.ndarray) -> bool:
@@ -79,9 +77,8 @@ class Cuts:
             self._known.update(np.setxor1d(ranks, ranks + 1).tolist())
         elif name == "slice":
             step = params["strides"][axis] if params["strides"] else 1
-            self._follow(
-                user.outvars[0], ranks[params["start_indices"][axis] : params["limit_indices"][axis] : step]
-            )
+            start, stop = params["start_indices"][axis], params["limit_indices"][axis]
+            self._follow(user.outvars[0], ranks[start:stop:step])
         elif name == "rev":
             self._follow(user.outvars[0], ranks[::-1] if axis in params["dimensions"] else ranks)
         elif name in _ALIKE_FOR_ALL and self._is_linear(user, variable, others):

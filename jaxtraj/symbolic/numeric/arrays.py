@@ -35,9 +35,8 @@ def _broadcast(equation: JaxprEqn) -> Function:
 
 
 def _slice(equation: JaxprEqn) -> Function:
-    starts, limits, strides = (
-        equation.params[name] for name in ("start_indices", "limit_indices", "strides")
-    )
+    params = equation.params
+    starts, limits, strides = params["start_indices"], params["limit_indices"], params["strides"]
     return operator.itemgetter(tuple(map(slice, starts, limits, strides or [1] * len(starts))))
 
 

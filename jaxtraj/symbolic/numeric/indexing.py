@@ -54,9 +54,8 @@ class IndexWindows:
         self.leading = (*self.batch, *(self._sizes[axis] for axis in self._wide))
         windows = iter(len(self.batch) + [*self._wide, *rest].index(axis) for axis in kept)
         batches = iter(range(len(self.batch)))
-        self.layout = [
-            next(windows if a in window_axes else batches) for a in range(len(self.batch) + len(kept))
-        ]
+        rank = len(self.batch) + len(kept)
+        self.layout = [next(windows if a in window_axes else batches) for a in range(rank)]
 
     def locate(self, indices: np.ndarray) -> tuple[tuple[np.ndarray, ...], np.ndarray]:
         """The arrays of the index, with each start moved into range, and which starts were in range."""
@@ -65,9 +64,8 @@ class IndexWindows:
         for place, axis in enumerate(self.picked):
             array = self._counting(self._along[axis]) if axis in self._along else np.zeros((), int)
             if axis in self._mapped:
-                array = np.minimum(
-                    np.maximum(indices[..., place], 0), self.shape[axis] - self._sizes.get(axis, 1)
-                )
+                last_start = self.shape[axis] - self._sizes.get(axis, 1)
+                array = np.minimum(np.maximum(indices[..., place], 0), last_start)
                 inside &= array == indices[..., place]
             if axis in self._wide:
                 array = array + self._counting(len(self.batch) + self._wide.index(axis))

@@ -97,9 +97,8 @@ def _factorisation(equation: JaxprEqn, function: Function) -> Function:
 
 
 def _eigh(equation: JaxprEqn) -> Function:
-    return _factorisation(
-        equation, lambda a: np.linalg.eigh(a, "L" if equation.params["lower"] else "U")[::-1]
-    )
+    triangle = "L" if equation.params["lower"] else "U"
+    return _factorisation(equation, lambda a: np.linalg.eigh(a, triangle)[::-1])
 
 
 def _svd(equation: JaxprEqn) -> Function:
@@ -138,9 +137,8 @@ def _triangular_solve(equation: JaxprEqn) -> Function:
     trsm: Any = get_blas_funcs("trsm", dtype=dtype_of(equation.invars[0]))
     options = {"side": not params["left_side"], "lower": params["lower"], "diag": params["unit_diagonal"]}
     options["trans_a"] = params["transpose_a"]
-    return _one_by_one(
-        equation, lambda a, b: [trsm(1, a.conj() if params["conjugate_a"] else a, b, **options)]
-    )
+    conjugates = params["conjugate_a"]
+    return _one_by_one(equation, lambda a, b: [trsm(1, a.conj() if conjugates else a, b, **options)])
 
 
 ONE_BY_ONE = ("lu", "triangular_solve")

@@ -41,16 +41,14 @@ class Compiled(Source):
         self._types = [_flat_type(type_of(variable)) for variable in program.arrays]
         self._jaxprs: dict[Order, ClosedJaxpr] = {}
         self._functions: dict[Order, Callable[..., list[jax.Array]]] = {}
-        inner = {
-            each.params["call"].source.mode for each in nested(program.equations) if "call" in each.params
-        }
+        calls = [each.params["call"] for each in nested(program.equations) if "call" in each.params]
+        inner = {call.source.mode for call in calls}
         self._own_mode = None if DIFFERENCES in inner else self._first_mode_that_traces()
         self.mode = GIVEN if self._own_mode and GIVEN in inner else self._own_mode or DIFFERENCES
         self.is_adaptive = self._own_mode is not None and "while" in program.operations
         # The Jacobian at a trial point is mostly needed next, and a second function would have to compile.
-        self._always_both = self._own_mode == REVERSE or (
-            self._own_mode and program.input_types[0].size <= MOST_FORWARD
-        )
+        is_small = program.input_types[0].size <= MOST_FORWARD
+        self._always_both = self._own_mode == REVERSE or (self._own_mode and is_small)
 
     def __hash__(self) -> int:
         return hash(self.program)
@@ -102,9 +100,8 @@ class Compiled(Source):
         """The jaxpr of the values and, with an `order`, their Jacobian."""
 
         def rule(equation: JaxprEqn, operands: list[Array]) -> list[Array]:
-            return bind(
-                edited(equation, without_checkpoints) if mode == UNCHECKPOINTED else equation, operands
-            )
+            equation = edited(equation, without_checkpoints) if mode == UNCHECKPOINTED else equation
+            return bind(equation, operands)
 
         def values(x: Array, scalars: Array, *arrays: Array) -> Array:
             arrays = tuple(map(_restored, arrays, map(type_of, self.program.arrays)))
@@ -153,10 +150,8 @@ def _seconds(equations: Sequence[JaxprEqn], passes: int = _PASSES) -> float:
     total = 0.0
     for equation in equations:
         name = equation.primitive.name
-        inner = [
-            _seconds(jaxpr.eqns, _INNER_PASSES if name == "while" else passes)
-            for jaxpr in inner_jaxprs(equation)
-        ]
+        inner_passes = _INNER_PASSES if name == "while" else passes
+        inner = [_seconds(jaxpr.eqns, inner_passes) for jaxpr in inner_jaxprs(equation)]
         repeats = passes if name == "while" else equation.params.get("length", 1)
         total += _SECONDS_AN_OPERATION + _SECONDS_A_NUMBER * numbers_of(equation)
         total += min(inner) if name == "cond" else sum(inner) * repeats

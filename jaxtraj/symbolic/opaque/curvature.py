@@ -47,9 +47,8 @@ def _refuses(equation: JaxprEqn, varying: Container[Var] | None) -> bool:
         def total(moved: list[Array]) -> Array:
             given = dict(enumerate(operands)) | dict(zip(places, moved))
             results = zip(bind(equation, list(given.values())), equation.outvars)
-            return sum(
-                (jnp.real(value).sum() for value, name in results if is_inexact(name.aval)), jnp.zeros(())
-            )
+            totals = (jnp.real(value).sum() for value, name in results if is_inexact(name.aval))
+            return sum(totals, jnp.zeros(()))
 
         moved = [operands[place] for place in places]
         return jax.jvp(jax.grad(total), (moved,), (moved,))

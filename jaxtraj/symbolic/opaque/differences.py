@@ -77,9 +77,8 @@ def jacobians(evaluate: Evaluate, x: Array, value: Array, frame: Array) -> Array
     xp, eps = namespace(x, value, frame), float(np.finfo(x.dtype).eps)
 
     def attempt(pending: Array, step_size: Array | float, central: bool) -> tuple[Array, Array]:
-        slopes, change = quotients(
-            evaluate, xp.where(pending[:, None], x, np.nan), value, frame, step_size, central
-        )
+        where_pending = xp.where(pending[:, None], x, np.nan)
+        slopes, change = quotients(evaluate, where_pending, value, frame, step_size, central)
         noise = eps * (abs(value) + abs(slopes * x[:, None]).sum(-1))
         least = _LEAST_CENTRAL_SIGNAL if central else _LEAST_FORWARD_SIGNAL
         return slopes, pending & ~(change > least * noise).any(-1)

@@ -34,9 +34,8 @@ def without_checkpoints(equation: JaxprEqn) -> JaxprEqn:
     """
     if not is_checkpointed(equation):
         return equation
-    return equation.replace(
-        primitive=primitives.closed_call_p, params={"call_jaxpr": equation.params["call_jaxpr"]}
-    )
+    params = {"call_jaxpr": equation.params["call_jaxpr"]}
+    return equation.replace(primitive=primitives.closed_call_p, params=params)
 
 
 def without_errors(equation: JaxprEqn) -> JaxprEqn:

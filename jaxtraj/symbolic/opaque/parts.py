@@ -132,14 +132,12 @@ def _part(program: Program, results: list[Var]) -> tuple[_OpaquePart, Compiled]:
     places = np.array([place for place, variable in enumerate(program.scalars) if variable in used], int)
     arrays = [variable for variable in program.arrays if variable in used]
     fixed = {variable: value for variable, value in program.fixed.items() if variable in used}
-    source = _source(
-        Program(program.inputs, [program.scalars[p] for p in places], arrays, fixed, equations, results)
-    )
+    own_scalars = [program.scalars[p] for p in places]
+    source = _source(Program(program.inputs, own_scalars, arrays, fixed, equations, results))
 
     def call(values: dict[Var, Array], frame: Array, scalars: Array) -> Array:
-        return Call(source)(
-            values[program.inputs[0]], frame, scalars[places], *map(flat, read(values, arrays))
-        )
+        data = map(flat, read(values, arrays))
+        return Call(source)(values[program.inputs[0]], frame, scalars[places], *data)
 
     return _OpaquePart(results, call), source
 
@@ -149,11 +147,8 @@ _source = cached(Compiled)  # A new problem around the same ODE compiles nothing
 
 def _takes_x_itself(program: Program, equation: JaxprEqn) -> bool:
     """Whether this is a black box of `x` alone, which can then take its own differences within the frame."""
-    if (
-        equation.primitive is not opaque_p
-        or equation.params["call"].order
-        or len(shape_of(equation.outvars[0])) > 1
-    ):
+    is_value = equation.primitive is opaque_p and not equation.params["call"].order
+    if not is_value or len(shape_of(equation.outvars[0])) > 1:
         return False
     x, *others = equation.invars
     before = needed(program.equations, [x], effects=False)
@@ -223,9 +218,8 @@ def _rebuilt(program: Program, as_one: bool) -> Traced | None:
         for part in parts:
             kinds = list(map(type_of, part.results))
             pieces = jnp.split(part.call(values, frame, scalars), np.cumsum([k.size for k in kinds])[:-1])
-            values.update(
-                zip(part.results, (p.reshape(k.shape).astype(k.dtype) for p, k in zip(pieces, kinds)))
-            )
+            shaped = (piece.reshape(k.shape).astype(k.dtype) for piece, k in zip(pieces, kinds))
+            values.update(zip(part.results, shaped))
 
         def rule(equation: JaxprEqn, operands: list[Array]) -> list[Array]:
             return bind(equation, [x, frame, *operands[2:]] if id(equation) in direct else operands)

@@ -40,9 +40,8 @@ def exposed(as_written: ClosedJaxpr) -> Traced | None:
         if not _is_map(equation):
             return call(body, operands, rule)
         held, _, scanned = scan_parts(equation, operands)
-        return jax.vmap(lambda row: call(body, [*held, *row], rule), axis_size=equation.params["length"])(
-            scanned
-        )
+        length = equation.params["length"]
+        return jax.vmap(lambda row: call(body, [*held, *row], rule), axis_size=length)(scanned)
 
     if not any(map(hides, as_written.eqns)):
         return None

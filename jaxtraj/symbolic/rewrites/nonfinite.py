@@ -44,9 +44,8 @@ def with_finite_limits(functions: Traced) -> Traced:
     program, suspects = _with_suspects(functions)
     data = [*[functions.scalars] * len(program.scalars), *functions.arrays]
     known = tuple(place for place in suspects if not is_traced(data[place]))
-    return dataclasses.replace(
-        functions, program=_with_finite_rows(_with_finite_limits(program, suspects), known)
-    )
+    program = _with_finite_rows(_with_finite_limits(program, suspects), known)
+    return dataclasses.replace(functions, program=program)
 
 
 def with_masked_slopes(functions: Traced, everywhere: bool = False) -> Traced:
@@ -121,9 +120,8 @@ def _with_finite_rows(program: Program, infinite: tuple[int, ...]) -> Program:
     last = jax.make_jaxpr(lambda rows: lax.select(rows == -np.inf, lax.full_like(rows, -_huge(rows)), rows))(
         rows.aval
     )
-    added = [
-        e.replace(invars=[rows if a is last.jaxpr.invars[0] else a for a in e.invars]) for e in last.eqns
-    ]
+    (given,) = last.jaxpr.invars
+    added = [e.replace(invars=[rows if a is given else a for a in e.invars]) for e in last.eqns]
     return program.with_equations([*program.equations, *added], [objective, *last.jaxpr.outvars])
 
 
@@ -170,9 +168,8 @@ def _masking(equation: JaxprEqn, may_be_dropped: bool) -> JaxprEqn:
         return equation
     if name == "dot_general":
         return _MaskedProduct(equation)
-    return (
-        _MaskedElementwise(equation) if is_elementwise(equation) and len(equation.outvars) == 1 else equation
-    )
+    can_be_masked = is_elementwise(equation) and len(equation.outvars) == 1
+    return _MaskedElementwise(equation) if can_be_masked else equation
 
 
 class _MaskedElementwise(Overridden):

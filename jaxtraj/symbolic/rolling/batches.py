@@ -49,9 +49,8 @@ def _merged(sets: list[list[int]]) -> list[list[int]]:
     """The unions of the sets that overlap."""
     union_of: dict[int, set[int]] = {}
     for members in sets:
-        *others, largest = sorted(
-            {id(u): u for u in (union_of.get(m, {m}) for m in members)}.values(), key=len
-        )
+        distinct = {id(u): u for u in (union_of.get(m, {m}) for m in members)}
+        *others, largest = sorted(distinct.values(), key=len)
         for other in others:
             largest |= other
         union_of.update(dict.fromkeys(set(members).union(*others), largest))
@@ -76,9 +75,8 @@ class _Store:
 
     def __init__(self, nodes: Nodes, inputs: Sequence[Array]) -> None:
         self._starts = np.array([result.start for result in nodes.results])
-        self._sizes = np.array(
-            [np.prod(result.shape, dtype=int) if result.shape else 1 for result in nodes.results]
-        )
+        sizes = [np.prod(result.shape, dtype=int) if result.shape else 1 for result in nodes.results]
+        self._sizes = np.array(sizes)
         self._array, self._offset = np.zeros((2, len(nodes.results)), int)
         self._arrays: list[Array] = []
         self._taken: dict[Hashable, Array] = {}
@@ -87,15 +85,11 @@ class _Store:
             if isinstance(node.value, np.ndarray):
                 known[node.kind].append(node)
             elif node.function is None:
-                self.put(
-                    inputs[node.value] if isinstance(node.value, int) else node.value[0],
-                    [node.results[0]],
-                    False,
-                )
+                array = inputs[node.value] if isinstance(node.value, int) else node.value[0]
+                self.put(array, [node.results[0]], False)
         for sources in known.values():
-            self.put(
-                np.concatenate([n.value.ravel() for n in sources]), [n.results[0] for n in sources], True
-            )
+            joined = np.concatenate([n.value.ravel() for n in sources])
+            self.put(joined, [n.results[0] for n in sources], True)
 
     def put(self, array: Array, results: list[int], differ: bool) -> None:
         """Keep an array that holds the results end to end, or one that they all equal."""

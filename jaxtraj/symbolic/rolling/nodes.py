@@ -118,11 +118,8 @@ class Nodes:
     def _moved(self, equation: JaxprEqn) -> bool:
         """If the equation only moves elements to known places, note their numbers, and say so."""
         positions = layout_ops.data_positions(equation)
-        if (
-            not positions
-            or not all(map(_is_small, equation.outvars))
-            or equation.primitive.name == "select_n"
-        ):
+        is_selection = equation.primitive.name == "select_n"
+        if not positions or not all(map(_is_small, equation.outvars)) or is_selection:
             return False
         arguments = read_known(self._known, equation.invars)
         if any(a is None for position, a in enumerate(arguments) if position not in positions):

@@ -262,9 +262,8 @@ class _Dependence(Walker[Pattern]):
         if not is_plain or self.data(entries).nnz or any(isinstance(a, Varying) for a in indices):
             return None
         if len(indices) == 2:  # The columns, and where each row starts among them.
-            indices = [
-                np.stack([np.searchsorted(indices[1], places(indices[0].shape), "right") - 1, indices[0]], 1)
-            ]
+            row_of_entry = np.searchsorted(indices[1], places(indices[0].shape), "right") - 1
+            indices = [np.stack([row_of_entry, indices[0]], 1)]
         pairs = indices[0] + (indices[0] < 0) * np.array(sizes)
         pairs = pairs[((pairs >= 0) & (pairs < sizes)).all(1)]  # The rest are padding.
         free, inner = pairs.T[:: 1 if contracted[0][0] else -1]
