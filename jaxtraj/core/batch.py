@@ -6,6 +6,7 @@ from typing import TYPE_CHECKING, NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax.tree_util import Partial
 
 from jaxtraj.backend.compiling import Static, join, split
 from jaxtraj.base.trees import Array, Namespace, PyTree, namespace
@@ -14,6 +15,10 @@ from jaxtraj.core.flat import FlatProblem, Tolerances
 
 if TYPE_CHECKING:
     from jaxtraj.expressions.intervals.contractor import Contractor
+
+
+Derive = Callable[[PyTree, FlatProblem, PyTree], tuple[PyTree, FlatProblem]]
+"""From a method, a problem and one lane's data, to the method and the problem that stand in for them."""
 
 
 class Limits(NamedTuple):
@@ -98,6 +103,28 @@ class HostBatch(Batch):
         """The objective and the rows of every lane."""
         tape, x = host_tape(self.problem.functions), x.astype(self.problem.dtype, copy=False)
         return tape.values(x) if tape else super().values(x)
+
+
+class DerivedBatch(Batch):
+    """The lanes of another batch, each with a problem that is derived from its own and from its `data`."""
+
+    def __init__(self, batch: Batch, derive: Derive, data: PyTree) -> None:
+        self._batch, self._derive, self._data = batch, derive, data
+        self.method, self.problem, self.xp = batch.method, batch.problem, batch.xp
+
+    def map(self, function: Callable[..., PyTree], *lanes: PyTree) -> PyTree:
+        """As for any batch, on the derived problems."""
+        return self._batch.map(Partial(_on_derived, interned(function), self._derive), self._data, *lanes)
+
+    def limits(self) -> Limits:
+        """Those of the other batch."""
+        return self._batch.limits()
+
+
+def _on_derived(
+    function: Callable[..., PyTree], derive: Derive, method: PyTree, problem: FlatProblem, *lane: PyTree
+) -> PyTree:
+    return function(*derive(method, problem, lane[0]), *lane[1:])
 
 
 def _limits(problem: FlatProblem) -> Limits:

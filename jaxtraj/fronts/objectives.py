@@ -13,12 +13,9 @@ from jaxtraj.backend.compiling import is_staged
 from jaxtraj.base.trees import Array, PyTree
 from jaxtraj.core.flat import FlatProblem
 from jaxtraj.core.layout import Layout
-from jaxtraj.core.method import LocalMethod
 from jaxtraj.core.problem import Problem
 from jaxtraj.core.scales import with_scales
 from jaxtraj.core.starts import spread
-from jaxtraj.core.status import Status
-from jaxtraj.engine.descend import descend
 from jaxtraj.symbolic.hosted import hosted
 from jaxtraj.symbolic.opaque import parts
 from jaxtraj.symbolic.program import Traced, trace
@@ -117,42 +114,11 @@ class Objectives:
         """Low-discrepancy starts. Each `number` gives others."""
         return self.at(np.asarray(spread(self.constraints, key, count, number)))
 
-    def solve(
-        self,
-        local: LocalMethod,
-        starts: Evaluated,
-        references: np.ndarray,
-        scale: np.ndarray,
-        size: int,
-        smooth: bool,
-    ) -> tuple[Evaluated, np.ndarray]:
-        """Minimise each start's `achievement`, as one batch of `size` runs; and say which converged.
-
-        That is: minimise `t` with `(f − reference) / scale ≤ t`. The variables are `x`, `t` and the
-        reference, which each start's own bounds hold fixed.
-        """
-        flat, count = self.constraints, len(starts.x)
-        problem, targets = self.subproblem(scale), references / scale
-        level = np.nan_to_num(((starts.fun - references) / scale).max(axis=1), posinf=0, neginf=0)
-
-        def columns(x: np.ndarray, t: float | np.ndarray) -> np.ndarray:
-            rows = np.column_stack([np.broadcast_to(x, starts.x.shape), np.broadcast_to(t, count), targets])
-            return np.resize(rows, (size, problem.size)).astype(flat.dtype)
-
-        bounds = columns(flat.lower, -np.inf), columns(flat.upper, np.inf)
-        active = np.arange(size) < count
-        runs = descend(local, problem, columns(starts.x, level), active=active, bounds=bounds, smooth=smooth)
-        runs = jax.tree.map(lambda column: np.asarray(column)[:count], runs)
-        self.stats.update({name: int(column.sum()) for name, column in runs.counts.items()})
-        converged = runs.status == Status.converged
-        self.stats.update(steps=int(runs.steps.sum()), solves=count, converged=int(converged.sum()))
-        ends = self.at(runs.x[:, : flat.size])
-        # In float32 the judge allows each row its rounding.
-        excess = np.where(runs.feasible & np.isfinite(ends.excess), 0, ends.excess)
-        return ends._replace(excess=np.where(runs.status == Status.unbounded, np.inf, excess)), converged
-
     def subproblem(self, scale: np.ndarray) -> FlatProblem:
-        """What `solve` hands to the local method."""
+        """What the local method gets: minimise `t` with `(f − reference) / scale ≤ t`.
+
+        The variables are `x`, `t` and the reference, which each start's own bounds hold fixed.
+        """
         flat, free = self.constraints, np.full(1 + self.count, np.inf, self.rows.dtype)
         return flat.replace(
             **{name: np.append(size, np.ones_like(free)) for name, size in self.sizes.items()},

@@ -59,11 +59,11 @@ class ReferencePoints(eqx.Module):
             starts, references = starts.joined(extremes), np.vstack([references, targets])
             references = np.where(np.isfinite(references), references, 0)
             if is_rugged:
-                starts = self._scanned(objectives, starts, references, front.scale, generator)
+                starts = self._scanned(front, starts, references, generator)
             ends = front.solved(starts, references)
             objectives.stats["rounds"] = number
             if not is_rugged:
-                ends, is_rugged = self._probed(objectives, ends, references, front.scale, generator)
+                ends, is_rugged = self._probed(front, ends, references, generator)
             is_known = front.gain_from(ends) < _LEAST_GAIN * spacing and number > 1
             if (is_known or 2 * number >= self.rounds) and front.begins_to_smooth():
                 is_known = False
@@ -77,31 +77,22 @@ class ReferencePoints(eqx.Module):
         return front.spread_evenly()
 
     def _probed(
-        self,
-        objectives: Objectives,
-        ends: Evaluated,
-        references: np.ndarray,
-        scale: np.ndarray,
-        generator: np.random.Generator,
+        self, front: KnownFront, ends: Evaluated, references: np.ndarray, generator: np.random.Generator
     ) -> tuple[Evaluated, bool]:
         """The ends with scans of a few added, and whether a scan beat the local method.
 
         Scanning every start is costly, so it is done only once this has shown that it pays.
         """
-        probes, targets = ends.take(slice(_PROBES)), references[:_PROBES]
-        moved = self._scanned(objectives, probes, targets, scale, generator)
+        probes, targets, scale = ends.take(slice(_PROBES)), references[:_PROBES], front.scale
+        moved = self._scanned(front, probes, targets, generator)
         falls = achievement(probes.fun, targets, scale) - achievement(moved.fun, targets, scale)
         return ends.joined(moved), bool(np.any((falls > TRADE_OFF) | (moved.excess < probes.excess)))
 
     def _scanned(
-        self,
-        objectives: Objectives,
-        starts: Evaluated,
-        references: np.ndarray,
-        scale: np.ndarray,
-        generator: np.random.Generator,
+        self, front: KnownFront, starts: Evaluated, references: np.ndarray, generator: np.random.Generator
     ) -> Evaluated:
         """Each start after a search along each axis, over the whole range where that is bounded."""
+        objectives, scale = front.objectives, front.scale
         flat, count = objectives.constraints, len(starts.x)
         affordable = _SCAN_WORK // (self.starts * flat.size * (objectives.work + flat.size))
         values = min(affordable, _MOST_VALUES) if self.scan is None else self.scan

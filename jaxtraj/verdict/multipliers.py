@@ -3,7 +3,6 @@
 This runs once in every solve. Outside a trace it is NumPy.
 """
 
-from collections.abc import Callable
 from typing import TYPE_CHECKING, NamedTuple
 
 import jax
@@ -17,7 +16,7 @@ from jaxtraj.core import sparse
 from jaxtraj.core.evaluation import in_chunks, jacobian_at, values_at
 from jaxtraj.core.flat import FlatProblem
 from jaxtraj.core.slopes import has_small_jacobian, jacobian_of, with_finite_slopes
-from jaxtraj.linalg import operators
+from jaxtraj.linalg.operators import Operator, probes
 from jaxtraj.symbolic.hosted import hosted
 from jaxtraj.verdict import optimality
 from jaxtraj.verdict.optimality import finite_or_zero
@@ -153,7 +152,7 @@ def _linearise_sparsely(problem: FlatProblem, x: Array, y: Array) -> _Linearisat
 @hosted
 def _linearise_matrix_free(problem: FlatProblem, x: Array) -> tuple[Array, Array, Array, Array]:
     length, (rows, jvp) = problem.continuous_lengths(x), jax.linearize(_rows_of(problem), x)
-    sizes = jnp.abs(jax.vmap(jvp)(operators.probes(problem.size, x.dtype) * length)).max(0)
+    sizes = jnp.abs(jax.vmap(jvp)(probes(problem.size, x.dtype) * length)).max(0)
     return length, _gradient(problem, x), rows, sizes
 
 
@@ -162,7 +161,7 @@ def _gradient(problem: FlatProblem, x: Array) -> Array:
     return jax.grad(with_finite_slopes(problem).objective)(x)
 
 
-def _rows_of(problem: FlatProblem) -> Callable[[Array], Array]:
+def _rows_of(problem: FlatProblem) -> Operator:
     """The rows alone, so that their derivatives do not pass through a costly objective."""
     functions = with_finite_slopes(problem).functions
     return lambda x: jnp.asarray(functions.interpret([x], outputs=functions.program.outputs[1:])[0])
@@ -303,10 +302,7 @@ class _NormalCG(NamedTuple):
 
 
 def _least_squares(
-    times: Callable[[Array], Array],
-    transposed_times: Callable[[Array], Array],
-    target: Array,
-    max_steps: Array,
+    times: Operator, transposed_times: Operator, target: Array, max_steps: Array
 ) -> tuple[Array, Array]:
     """The shortest solution, by conjugate gradients on the normal equations, and whether they converged."""
     gradient = transposed_times(target)
@@ -330,7 +326,7 @@ def _least_squares(
     return state.solution, state.square <= enough
 
 
-def null_part(jacobian: Array) -> Callable[[Array], Array]:
+def null_part(jacobian: Array) -> Operator:
     """The orthogonal projection onto the null space of `Jᵀ`: what dependent rows leave open in `y`."""
     xp, rounding = namespace(jacobian), optimality.rounding(jacobian.dtype)
     # Dependence is judged on rows of one size, but the norm is taken in the user's units.

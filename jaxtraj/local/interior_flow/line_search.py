@@ -45,10 +45,10 @@ def advance(data: ProblemData, state: Iterate, model: QuadraticModel, values: Va
     """Test the point, and search for the next."""
     xp, old = data.xp, state
     state, measures = measure(data, state, model)
-    state, subproblem = _next_subproblem(data, state, measures)
+    state, subproblem = _next_subproblem(data, state, measures, model)
     active = measures.finite & (state.status == RUNNING)  # A lane that has stopped must not prolong a loop.
-    state, direction = _inertia_corrected(data, state, measures, model, subproblem, active)
-    search = _LineSearch(data, state, measures, model, subproblem, values)
+    state, direction = _inertia_corrected(state, subproblem, active)
+    search = _LineSearch(state, subproblem, values)
     trial = search.along(direction, active & direction.solved)
     model.note_direction(direction.x)
     state, goes_on = continues_past_test(data, state, measures, model, trial.x - state.x, trial.fall)
@@ -73,7 +73,9 @@ def advance(data: ProblemData, state: Iterate, model: QuadraticModel, values: Va
     return choose(measures.finite, state, old._replace(restarts=state.restarts, status=state.status))
 
 
-def _next_subproblem(data: ProblemData, state: Iterate, measures: Measures) -> tuple[Iterate, Subproblem]:
+def _next_subproblem(
+    data: ProblemData, state: Iterate, measures: Measures, model: QuadraticModel
+) -> tuple[Iterate, Subproblem]:
     """Lower μ once its subproblem is about solved, and the last step was a long one."""
     xp, mu, size, dtype = data.xp, state.barrier, state.objective_size, state.x.dtype
     # The dual error is scaled by the largest multiplier. Among thousands one is always huge, so use the mean.
@@ -89,23 +91,17 @@ def _next_subproblem(data: ProblemData, state: Iterate, measures: Measures) -> t
     mu = xp.where(is_cold & (len(state.slack) > 0), tuning.SEARCH_FIRST_BARRIER * mu, mu)
     dual_reg = tuning.SEARCH_DUAL_REG / state.control.dual_reg_factor * state.row_sizes**2 / size
     margin = xp.clip(mu, 10 * np.finfo(dtype).eps, tuning.SEARCH_BOUNDARY_MARGIN)
-    return state._replace(barrier=mu), Subproblem(mu * size, dual_reg, xp.zeros_like(dual_reg), margin)
+    subproblem = Subproblem(data, measures, model, mu * size, dual_reg, xp.zeros_like(dual_reg), margin)
+    return state._replace(barrier=mu), subproblem
 
 
-def _inertia_corrected(
-    data: ProblemData,
-    state: Iterate,
-    measures: Measures,
-    model: QuadraticModel,
-    subproblem: Subproblem,
-    active: Array,
-) -> tuple[Iterate, Direction]:
+def _inertia_corrected(state: Iterate, subproblem: Subproblem, active: Array) -> tuple[Iterate, Direction]:
     """The direction, with the regularization raised until the model is convex on the null space of A."""
-    xp, has_few_rows = data.xp, len(state.slack) < tuning.FEW_ROWS * len(state.x)
+    xp, has_few_rows = subproblem.data.xp, len(state.slack) < tuning.FEW_ROWS * len(state.x)
 
     def attempt(last: tuple[StepControl, Direction, Array]) -> tuple[StepControl, Direction, Array]:
         control, direction, due = last
-        found = direction_of(data, state._replace(control=control), measures, model, subproblem)
+        found = direction_of(state._replace(control=control), subproblem)
         failed = due & ~found.solved & (control.primal_reg <= tuning.MOST_PRIMAL_REG)
         # With few rows the concavity is each variable's own, and a larger ρ would hold back the others.
         by_variable = has_few_rows & (control.convexification < 1)
@@ -141,38 +137,30 @@ def _adapted(control: StepControl, step_size: Array, allowed: Array) -> StepCont
 class _LineSearch:
     """Trial points about one point."""
 
-    def __init__(
-        self,
-        data: ProblemData,
-        state: Iterate,
-        measures: Measures,
-        model: QuadraticModel,
-        subproblem: Subproblem,
-        values: Values,
-    ) -> None:
-        self._parts, self._values = (data, state, measures, model, subproblem), values
-        self._xp = xp = data.xp
-        self._residual = model.rows + state.slack
+    def __init__(self, state: Iterate, subproblem: Subproblem, values: Values) -> None:
+        self._state, self._subproblem, self._values = state, subproblem, values
+        self._xp = xp = subproblem.data.xp
+        self._residual = subproblem.model.rows + state.slack
         self._violation = self._violation_of(self._residual)
-        terms, least = measures.row_terms + state.slack, tuning.LEAST_FIRST_FUNNEL * len(self._residual)
+        terms = subproblem.measures.row_terms + state.slack
         self._noise = optimality.rounding(state.x.dtype) * self._violation_of(terms)
+        least = tuning.LEAST_FIRST_FUNNEL * len(self._residual)
         first = tuning.FIRST_FUNNEL * xp.maximum(self._violation, least)
         # The rows' sizes drift, which must not leave the point outside.
         self.funnel = xp.maximum(xp.where(xp.isinf(state.funnel), first, state.funnel), self._violation)
 
     def _violation_of(self, residual: Array) -> Array:
-        return (abs(residual) / self._parts[1].row_sizes).sum(0)
+        return (abs(residual) / self._state.row_sizes).sum(0)
 
     def along(self, direction: Direction, active: Array) -> _TrialPoint:
         """Try the longest step, then second-order corrections of it, and then backtrack."""
-        xp, (data, state, measures, model, subproblem) = self._xp, self._parts
-        step_size, slope = self._max_step_size(direction), self._slope(direction)
+        xp, step_size, slope = self._xp, self._max_step_size(direction), self._slope(direction)
 
         def correct(last: tuple[_TrialPoint, Array, int]) -> tuple[_TrialPoint, Array, int]:
             trial, missed, count = last
             # The next solve also corrects for what the rows' linear model missed.
             missed = missed + (trial.residual - (1 - trial.step_size) * self._residual) / trial.step_size
-            corrected = direction_of(data, state, measures, model, subproblem._replace(offset=-missed))
+            corrected = direction_of(self._state, self._subproblem._replace(offset=-missed))
             new = self._trial(corrected, self._max_step_size(corrected), slope * step_size)
             return choose(trial.accepted, trial, new), missed, count + 1
 
@@ -195,26 +183,26 @@ class _LineSearch:
 
     def _max_step_size(self, direction: Direction) -> Array:
         """The fraction-to-the-boundary rule in full, without `tuning.SLACK_CAUTION`."""
-        xp, (data, state, *_, subproblem) = self._xp, self._parts
-        tau, fall = 1 - subproblem.margin, xp.where(data.is_inequality, -direction.slack / state.slack, 0)
+        xp, state, (data, *_, margin) = self._xp, self._state, self._subproblem
+        tau, fall = 1 - margin, xp.where(data.is_inequality, -direction.slack / state.slack, 0)
         return xp.minimum(direction.step_size, tau / xp.maximum(most(fall), tau))
 
     def _slope(self, direction: Direction) -> Array:
         """The directional derivative of the objective with its barrier."""
-        xp, (data, state, measures, model, subproblem) = self._xp, self._parts
+        xp, state, (data, measures, model, barrier, *_) = self._xp, self._state, self._subproblem
         growth = xp.where(data.bounded, data.inwards * direction.x / measures.distance, 0).sum((0, 1))
         growth += xp.where(data.is_inequality, direction.slack / state.slack, 0).sum(0)
-        return (model.gradient * direction.x).sum(0) - subproblem.barrier * growth
+        return (model.gradient * direction.x).sum(0) - barrier * growth
 
     def _trial(self, direction: Direction, step_size: Array, predicted: Array) -> _TrialPoint:
-        xp, (data, state, measures, model, subproblem) = self._xp, self._parts
+        xp, state, (data, measures, model, barrier, *_) = self._xp, self._state, self._subproblem
         x = xp.where(direction.solved, state.x + step_size * direction.x, state.x)
         x = xp.clip(x, data.lower, data.upper).astype(state.x.dtype)
         fun, rows = self._values(x)
         slack = xp.where(data.is_inequality, xp.maximum(state.slack + step_size * direction.slack, -rows), 0)
         logarithms = xp.log(data.distances(x) / measures.distance).sum((0, 1))
         logarithms += xp.log(xp.where(data.is_inequality, slack / state.slack, 1)).sum(0)
-        rise, residual = fun - model.fun - subproblem.barrier * logarithms, rows + slack
+        rise, residual = fun - model.fun - barrier * logarithms, rows + slack
 
         size, before, violation = state.objective_size, self._violation, self._violation_of(residual)
         rounding = float(np.finfo(x.dtype).eps) ** 0.7 * (abs(model.fun) + size)

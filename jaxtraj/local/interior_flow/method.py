@@ -151,10 +151,6 @@ class InteriorFlow(LanewiseMethod[Iterate]):
             return model, model.values
         return DenseModel(batch.map(by_autodiff, x, y), free, solver), batch.values
 
-    def test(self, problem: FlatProblem, state: Iterate) -> Array:
-        """The step has made the test, since it had the derivatives at hand."""
-        return state.status
-
     def result(self, problem: FlatProblem, state: Iterate) -> tuple[Array, Array]:
         """The point and its multipliers."""
         return state.x, state.multipliers

@@ -7,18 +7,15 @@ differences of the gradients instead. Lanes are on the last axis.
 """
 
 import dataclasses
-from collections.abc import Callable
 from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
-from jax.tree_util import Partial
 
-from jaxtraj.base.trees import Array, Namespace, PyTree, choose, namespace
-from jaxtraj.core.batch import Batch, Limits
-from jaxtraj.core.evaluation import interned
+from jaxtraj.base.trees import Array, Namespace, choose, namespace
+from jaxtraj.core.batch import Batch, DerivedBatch
 from jaxtraj.core.flat import FlatProblem, lengths
 from jaxtraj.core.method import LocalMethod, WrappingMethod
 from jaxtraj.core.status import RUNNING, Status
@@ -111,7 +108,8 @@ class SecantFlow(WrappingMethod[SecantState]):
             for part, (*_, weights) in zip(known, found)
         )
         anchors = [(part.value, part.jacobian) for part in known]
-        flow = self.local.step_lanes(_EstimatedBatch(batch, (x, anchors, xp.nan_to_num(hessian))), state.flow)
+        estimated = DerivedBatch(batch, _estimated, (x, anchors, xp.nan_to_num(hessian)))
+        flow = self.local.step_lanes(estimated, state.flow)
 
         # The test allows for curvature, so an estimate that is too large would loosen it.
         after, measured_at = _innermost(flow), xp.where(state.must_measure, x, state.measured_at)
@@ -224,27 +222,8 @@ def _updated(
     return old.hessians + xp.where(is_safe[:, None, None], half + half.swapaxes(1, 2), 0)
 
 
-class _EstimatedBatch(Batch):
-    """The batch in which each lane's estimate stands for the parts' second derivatives."""
-
-    def __init__(self, batch: Batch, known: _Estimate) -> None:
-        self._batch, self._known = batch, known
-        self.method, self.problem, self.xp = batch.method, batch.problem, batch.xp
-
-    def map(self, function: Callable[..., PyTree], *lanes: PyTree) -> PyTree:
-        return self._batch.map(Partial(_on_estimate, interned(function)), self._known, *lanes)
-
-    def limits(self) -> Limits:
-        return self._batch.limits()
-
-
-def _on_estimate(
-    function: Callable[..., PyTree],
-    method: LocalMethod,
-    problem: FlatProblem,
-    known: _Estimate,
-    *lane: PyTree,
-) -> PyTree:
+def _estimated(flow: LocalMethod, problem: FlatProblem, known: _Estimate) -> tuple[LocalMethod, FlatProblem]:
+    """The problem in which one lane's estimate stands for the parts' second derivatives."""
     point, anchors, hessian = known
 
     def functions(x: Array) -> tuple[Array, Array]:
@@ -263,4 +242,4 @@ def _on_estimate(
         moved = x - lax.stop_gradient(x)
         return fun + moved @ hessian @ moved / 2, rows
 
-    return function(method, problem.with_functions(functions, problem.inequalities), *lane)
+    return flow, problem.with_functions(functions, problem.inequalities)

@@ -12,11 +12,9 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 from jax import lax
-from jax.tree_util import Partial
 
-from jaxtraj.base.trees import Array, PyTree
-from jaxtraj.core.batch import Batch
-from jaxtraj.core.evaluation import interned
+from jaxtraj.base.trees import Array
+from jaxtraj.core.batch import Batch, DerivedBatch
 from jaxtraj.core.flat import FlatProblem
 from jaxtraj.core.method import LocalMethod
 from jaxtraj.linalg.operators import probes
@@ -142,7 +140,7 @@ class SmoothedModel:
         self._batch, self._x, self._y, self._level = batch, x, y, smoothing.level
         self.measures: KinkMeasures = batch.map(lambda _, *lane: measure(*lane), x, y, smoothing)
         self.smoothing_error = batch.xp.where(self.measures.closed, 0, smoothing.level)
-        self._inner = build(_ExpandedBatch(batch, self.measures.newton))
+        self._inner = build(DerivedBatch(batch, _expanded, self.measures.newton))
         self.gradient = self._inner.gradient + 0 * self.measures.shift  # If either is NaN, there is no step.
 
     def __getattr__(self, name: str) -> object:
@@ -212,25 +210,11 @@ def _backtrack(
     return jnp.minimum(step_size, 1), trials
 
 
-class _ExpandedBatch(Batch):
-    """The batch with each lane's problem replaced by its expansion."""
-
-    def __init__(self, batch: Batch, expansions: list[Expansion]) -> None:
-        self._batch, self._expansions = batch, expansions
-        self.method, self.problem, self.xp = batch.method, batch.problem, batch.xp
-
-    def map(self, function: Callable[..., PyTree], *lanes: PyTree) -> PyTree:
-        return self._batch.map(Partial(_on_expansion, interned(function)), self._expansions, *lanes)
-
-
-def _on_expansion(
-    function: Callable[..., PyTree],
-    method: LocalMethod,
-    problem: FlatProblem,
-    expansions: list[Expansion],
-    *lane: PyTree,
-) -> PyTree:
-    return function(method, surrogate.as_problem(problem, expansions), *lane)
+def _expanded(
+    flow: LocalMethod, problem: FlatProblem, expansions: list[Expansion]
+) -> tuple[LocalMethod, FlatProblem]:
+    """One lane's problem, replaced by its expansion."""
+    return flow, surrogate.as_problem(problem, expansions)
 
 
 def _by_root(per_kink: Array) -> Array:

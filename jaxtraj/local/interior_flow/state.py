@@ -80,7 +80,7 @@ class Iterate(NamedTuple):
     is_falling: Array  # Whether the last step clearly lowered the value.
     extra_steps: Array  # Tiny steps taken from points that had passed the test.
     restarts: Array  # The moves in search of a point with finite values. Negative once one is found.
-    status: Array
+    status: Array  # The step makes the test, since it has the derivatives at hand.
     funnel: Array | None = None  # The most violation that `line_search` allows, and None under `step`.
     is_warm: Array | None = None  # With a warm start: whether the lane began there, and has not failed.
 

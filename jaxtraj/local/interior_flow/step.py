@@ -22,6 +22,9 @@ from jaxtraj.verdict import optimality
 class Subproblem(NamedTuple):
     """The barrier subproblem that this step works on, in the user's units."""
 
+    data: ProblemData
+    measures: Measures
+    model: QuadraticModel
     barrier: Array
     dual_reg: Array  # δ, for each row.
     offset: Array  # Subtracted from each row: a violation to ignore, or a second-order correction.
@@ -45,8 +48,8 @@ def advance(data: ProblemData, state: Iterate, model: QuadraticModel, values: Va
     xp, old = data.xp, state
     state, measures = measure(data, state, model)
     state, subproblem = _next_subproblem(data, state, measures, model, exact)
-    direction = direction_of(data, state, measures, model, subproblem)
-    x, slack, accepted, fall = _trial(data, state, measures, model, subproblem, direction, values)
+    direction = direction_of(state, subproblem)
+    x, slack, accepted, fall = _trial(state, subproblem, direction, values)
     step, fall = x - state.x, xp.where(accepted, fall, 0)
     state, goes_on = continues_past_test(data, state, measures, model, step, fall)
     state = with_status(data, state, measures._replace(optimal=measures.optimal & ~goes_on), model)
@@ -102,24 +105,20 @@ def _next_subproblem(
     met = (abs(residual) < data.tolerances.feasibility / 10) & measures.degenerate
     met &= abs(residual * state.multipliers) < DEGENERATE_GAP / 2 * measures.gap_tolerance
     control = state.control._replace(primal_reg=primal_reg, dual_reg_factor=dual_reg_factor)
-    return state._replace(barrier=mu, control=control), Subproblem(
-        barrier=mu * size,
-        dual_reg=dual_reg * (1 / size),
-        offset=xp.where(met, residual, 0),
-        margin=xp.clip(mu, 10 * np.finfo(dtype).eps, tuning.BOUNDARY_MARGIN),
-    )
+    offset, margin = xp.where(met, residual, 0), xp.clip(mu, 10 * np.finfo(dtype).eps, tuning.BOUNDARY_MARGIN)
+    subproblem = Subproblem(data, measures, model, mu * size, dual_reg * (1 / size), offset, margin)
+    return state._replace(barrier=mu, control=control), subproblem
 
 
-def direction_of(
-    data: ProblemData, state: Iterate, measures: Measures, model: QuadraticModel, subproblem: Subproblem
-) -> Direction:
+def direction_of(state: Iterate, subproblem: Subproblem) -> Direction:
     """Solve the primal-dual system with s and z eliminated, and apply the fraction-to-the-boundary rule."""
-    inequality, control, barrier = data.is_inequality, state.control, subproblem.barrier
-    xp, slack, z, tau = data.xp, state.slack, state.bound_multipliers, 1 - subproblem.margin
+    data, measures, model, barrier, dual_reg, offset, margin = subproblem
+    inequality, control = data.is_inequality, state.control
+    xp, slack, z, tau = data.xp, state.slack, state.bound_multipliers, 1 - margin
     inverse_y = xp.where(inequality, 1 / state.multipliers, 0)
     inverse_distance = xp.where(data.bounded, 1 / measures.distance, 0)
-    weights = 1 / (subproblem.dual_reg + slack * inverse_y)
-    shifted = model.rows - subproblem.offset + barrier * inverse_y
+    weights = 1 / (dual_reg + slack * inverse_y)
+    shifted = model.rows - offset + barrier * inverse_y
     primal_reg = control.primal_reg * state.objective_size / measures.scale**2
     primal_reg = primal_reg + control.convexification * measures.concavity
     diagonal = xp.where(data.free, primal_reg + z[0] * inverse_distance[0] + z[1] * inverse_distance[1], 1)
@@ -141,17 +140,11 @@ def direction_of(
 
 
 def _trial(
-    data: ProblemData,
-    state: Iterate,
-    measures: Measures,
-    model: QuadraticModel,
-    subproblem: Subproblem,
-    direction: Direction,
-    values: Values,
+    state: Iterate, subproblem: Subproblem, direction: Direction, values: Values
 ) -> tuple[Array, Array, Array, Array]:
     """The trial point, its slacks, whether they are accepted, and the fall that no violation explains."""
-    inequality, x, y, slack = data.is_inequality, state.x, state.multipliers, state.slack
-    xp, (barrier, dual_reg, offset, margin) = data.xp, subproblem
+    data, measures, model, barrier, dual_reg, offset, margin = subproblem
+    xp, inequality, x, y, slack = data.xp, data.is_inequality, state.x, state.multipliers, state.slack
     nearest = data.bounds + data.inwards * xp.where(data.bounded, margin * measures.distance, 0)
     projected = xp.clip(x + direction.step_size * direction.x, nearest[0], nearest[1])
     new_x = xp.where(direction.solved, projected, x).astype(x.dtype)

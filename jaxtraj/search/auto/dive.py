@@ -9,8 +9,7 @@ from jax.tree_util import Partial
 
 from jaxtraj.base import noise
 from jaxtraj.base.trees import Array, PyTree, choose, namespace
-from jaxtraj.core.batch import Batch, Limits
-from jaxtraj.core.evaluation import interned
+from jaxtraj.core.batch import Batch, DerivedBatch, Limits
 from jaxtraj.core.flat import FlatProblem
 from jaxtraj.core.method import LocalMethod, WrappingMethod
 from jaxtraj.core.status import RUNNING, Status
@@ -225,25 +224,20 @@ def _rounded(is_integer: np.ndarray, box: Array, x: Array) -> Array:
     return xp.where(is_integer, xp.clip(_whole(xp.where(xp.isfinite(x), x, 0)), *box), box)
 
 
-class _Relaxations(Batch):
+class _Relaxations(DerivedBatch):
     """A batch of dives as their local method sees it: each lane has the relaxation in its own box."""
 
     def __init__(self, dives: Batch, box: Array, role: str = "local") -> None:
-        self._dives, self._box, self._role, self.xp = dives, box, role, dives.xp
-        self.method, self.problem = getattr(dives.method, role), dives.problem.replace(integers=())
         self.is_integer = dives.problem.is_integer[:, None]
         self.polishing = ((box[0] >= box[1]) | ~self.is_integer).all(0)
         self.is_a_point = (box[0] >= box[1]).all(0)
         limits = dives.limits()
         tol = limits.tolerances.optimality
-        self._tol = self.xp.where(self.polishing, tol, self.xp.maximum(tol, _LOOSE_TOL))
-        tolerances = dataclasses.replace(limits.tolerances, optimality=self._tol)
+        tol = dives.xp.where(self.polishing, tol, dives.xp.maximum(tol, _LOOSE_TOL))
+        super().__init__(dives, Partial(_relaxed, role), (box, tol))
+        self.method, self.problem = getattr(dives.method, role), dives.problem.replace(integers=())
+        tolerances = dataclasses.replace(limits.tolerances, optimality=tol)
         self._limits = limits._replace(lower=box[0], upper=box[1], tolerances=tolerances)
-
-    def map(self, function: Callable[..., PyTree], *lanes: PyTree) -> PyTree:
-        return self._dives.map(
-            Partial(_relaxed, interned(function), self._role), self._box, self._tol, *lanes
-        )
 
     def shared(self, function: Callable[[FlatProblem], PyTree]) -> PyTree:
         return self.map(lambda _, problem: function(problem))
@@ -252,18 +246,13 @@ class _Relaxations(Batch):
         return self._limits
 
     def values(self, x: Array) -> tuple[Array, Array]:
-        return self._dives.values(x)
+        return self._batch.values(x)
 
 
 def _relaxed(
-    function: Callable[..., PyTree],
-    role: str,
-    dive: Dive,
-    problem: FlatProblem,
-    box: Array,
-    tol: Array,
-    *lane: PyTree,
-) -> PyTree:
+    role: str, dive: Dive, problem: FlatProblem, own: tuple[Array, Array]
+) -> tuple[LocalMethod, FlatProblem]:
+    box, tol = own
     tolerances = dataclasses.replace(problem.tolerances, optimality=tol)
     relaxation = problem.replace(lower=box[0], upper=box[1], tolerances=tolerances, integers=())
-    return function(getattr(dive, role), relaxation, *lane)
+    return getattr(dive, role), relaxation

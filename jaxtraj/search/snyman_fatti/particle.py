@@ -49,7 +49,7 @@ class ParticleState(NamedTuple):
     unit: Array
     seed: Array
     population: Population | None
-    status: Array
+    status: Array  # A particle that has settled claims nothing: it is `stalled`.
 
     @property
     def x(self) -> Array:
@@ -196,10 +196,6 @@ class Particle(LocalMethod[ParticleState]):
         state = choose(state.candidates > 1, waiting, choose(low_enough, launched, halved))
         undefined = state.best.fun == jnp.inf
         return state._replace(status=jnp.where(undefined, Status.nonfinite, state.status).astype(jnp.int32))
-
-    def test(self, problem: FlatProblem, state: ParticleState) -> Array:
-        """A particle that has settled claims nothing: `stalled`."""
-        return state.status
 
     def result(self, problem: FlatProblem, state: ParticleState) -> tuple[Array, None]:
         """The lowest point of all the trajectories."""

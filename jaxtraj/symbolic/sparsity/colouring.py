@@ -33,8 +33,8 @@ class Compression(NamedTuple):
         """The rows and columns in `[[W, Aᵀ], [A, 0]]` of the entries of `W`, of `Aᵀ` and of the diagonal."""
         size = len(self.colours)
         diagonal = np.arange(size + rows)
-        rows = np.concatenate([self.hessian.row, self.jacobian.column, diagonal])
-        return rows, np.concatenate([self.hessian.column, size + self.jacobian.row, diagonal])
+        first = np.concatenate([self.hessian.row, self.jacobian.column, diagonal])
+        return first, np.concatenate([self.hessian.column, size + self.jacobian.row, diagonal])
 
 
 def compress(jacobian: Pattern, hessian: Pattern) -> Compression:
