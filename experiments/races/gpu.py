@@ -157,7 +157,11 @@ def _tested(workers: int) -> str:
     """pytest's last line. The tests of `CanonicalDual` are left out, since it runs on the host."""
     command = [sys.executable, "-m", "pytest", "-q", "-p", "no:benchmark", "-n", str(workers), *TESTS]
     command += ["--dist", "loadgroup", "--tb", "short", "-k", "not CanonicalDual"]
-    output = subprocess.run(command, cwd=common.ROOT, stdout=subprocess.PIPE, text=True).stdout
+    command += ["-W", "ignore::DeprecationWarning"]  # The machine's libraries may be of any age.
+    flags = {"XLA_FLAGS": "--xla_gpu_autotune_level=0"}  # In place of the tests' flags for a CPU.
+    output = subprocess.run(
+        command, cwd=common.ROOT, env=os.environ | flags, stdout=subprocess.PIPE, text=True
+    ).stdout
     print(output, flush=True)
     return output.strip().splitlines()[-1]
 
@@ -204,7 +208,7 @@ def main() -> None:
         lead = common.geometric_mean(row[5] for row in rows if row[0] in CEC and row[1] == name)
         parts += [f"On the CEC problems in {name}, the lead's geometric mean is **{lead:.3g} times**."]
 
-    atoms, keys = (5, 1) if is_quick else (55, 4)
+    atoms, keys = (5, 1) if is_quick else (55, 3)
     with _process(None, is_quick) as one, _process(max(os.sched_getaffinity(0)), is_quick) as other:
         running = [side.submit(_seconds_to_the_best_cluster, atoms, keys) for side in (one, other)]
         rows = [[name, *side.result()] for name, side in zip(("GPU", "CPU"), running)]
