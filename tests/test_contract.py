@@ -85,7 +85,7 @@ def batch(name):
 
     traced = jax.jit(jax.vmap(results)).trace(CENTRES, FLOORS)
     lowered = traced.lower()
-    for_cuda = backend.current().is_accelerator and traced.lower(lowering_platforms=["cuda"]).as_text()
+    for_cuda = backend.current().is_accelerator and traced.lower(lowering_platforms=("cuda",)).as_text()
     return jax.device_get(lowered.compile()(CENTRES, FLOORS)), lowered.as_text(), for_cuda
 
 

@@ -22,7 +22,7 @@ Options = tuple[tuple[str, str | int | bool], ...]
 
 _SHARE_OF_MEMORY = 1 / 8  # That the lanes may take. The rest is for the results, and the user's own arrays.
 _MOST_LANES = 2**16  # More are no quicker for each, and leave more idle while the last runs end.
-_FEWEST_UNROLLED = 2**14  # Lanes.
+_FEWEST_UNROLLED = 2**14  # Lanes. A smaller batch would seldom repay the compiling.
 _MEMORY_IF_UNKNOWN = 2**31
 
 

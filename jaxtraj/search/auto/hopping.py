@@ -24,8 +24,7 @@ from jaxtraj.search.auto.pool import FEASIBLE, Pool
 from jaxtraj.search.auto.quasi_newton import QuasiNewton, merits
 
 SECONDS_A_TURN = 2
-_CHAINS = 8  # On a CPU, where a generation is `TRIALS` hops.
-_OF_CHAINS = 0.4
+_CHAINS = 8  # The fewest. On a CPU a generation is `TRIALS` hops, and on an accelerator many times that.
 _PATIENCE = 4  # Hops a block without a gain, after which a chain starts afresh.
 _MOST_STEPS = 5000
 _PRECISION = 2e-6  # Of a descent, as a fraction of the spread of the minima's values.
@@ -41,9 +40,8 @@ def hops(
     problem, known, where = problem.replace(x0=None), pool.tier == FEASIBLE, backend.current()
     fitting = where.lanes(TRIALS, lambda: problem.functions.program.work() * problem.dtype.itemsize)
     widening = int(np.clip(fitting // TRIALS, 1, where.widening))
-    # A wider generation has both more chains and more hops of each.
-    chains = np.arange(_CHAINS * 2 ** int(np.log2(widening) * _OF_CHAINS))
-    each = TRIALS * widening // len(chains)
+    chains = np.arange(max(_CHAINS, widening))
+    each = TRIALS * widening // len(chains)  # The hops of one chain in a generation.
     moves, spread = Moves(problem, places, pool.x[0], random), _spread(pool.value[known], 0) or 1.0
     descent, best_value = _descent(problem, best_run, pool.value[0], moves, spread), pool.value[0]
     x, value = (np.asarray(column)[chains % known.sum()] for column in (pool.x, pool.value))
