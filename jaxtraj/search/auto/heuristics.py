@@ -189,9 +189,8 @@ class Heuristics:
 
 
 def _wide_rounds(local: LocalMethod, problem: FlatProblem, key: Array) -> list[_Resumable]:
-    """Only on an accelerator, and for a long search. They take longer to compile than a usual one lasts."""
-    watch = current_watch()
-    is_wanted = backend.current().widening > 1 and (watch.compile or watch.seconds_left() < np.inf)
+    """Only on an accelerator, and with a time limit. They take longer to compile than a usual search lasts."""
+    is_wanted = backend.current().widening > 1 and current_watch().seconds_left() < np.inf
     if not is_wanted or problem.integers or local.suited_to(problem).needs_host(problem):
         return []
     from jaxtraj.search.auto import wide
