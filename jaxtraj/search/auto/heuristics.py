@@ -189,7 +189,7 @@ class Heuristics:
 
 
 def _wide_rounds(local: LocalMethod, problem: FlatProblem, key: Array) -> list[_Resumable]:
-    """Only on an accelerator, and with a time limit. They take longer to compile than a usual search lasts."""
+    """Only on an accelerator, and with a time limit. They compile for longer than most searches last."""
     is_wanted = backend.current().widening > 1 and current_watch().seconds_left() < np.inf
     if not is_wanted or problem.integers or local.suited_to(problem).needs_host(problem):
         return []
