@@ -116,11 +116,13 @@ def light(function: Callable[Arguments, Result]) -> Callable[Arguments, Result]:
         arrays, rest = split((positional, keywords))
         if is_staged(arrays):
             return on_the_device(*positional, **keywords)
-        if any(map(_is_large, arrays)) and backend.current().is_accelerator:
+        if any(map(_stays_on_the_device, arrays)):
             results = on_the_device(*positional, **keywords)
             leaves, structure = jax.tree.flatten(results)
-            small = iter(jax.device_get([leaf for leaf in leaves if not _is_large(leaf)]))
-            return structure.unflatten([leaf if _is_large(leaf) else next(small) for leaf in leaves])
+            small = iter(jax.device_get([leaf for leaf in leaves if not _stays_on_the_device(leaf)]))
+            return structure.unflatten(
+                [leaf if _stays_on_the_device(leaf) else next(small) for leaf in leaves]
+            )
         positional, keywords = join(map(np.asarray, arrays), rest)
         with np.errstate(all="ignore"):  # A failed run may end on a NaN.
             return function(*positional, **keywords)
@@ -148,7 +150,7 @@ def sent(tree: Result) -> Result:
     if not backend.current().is_accelerator:
         return tree
     arrays, rest = split(tree)
-    return join([jax.device_put(array) if array.size >= _LARGE else array for array in arrays], rest)
+    return join([jax.device_put(array) if is_for_the_device(array.size) else array for array in arrays], rest)
 
 
 def fetched(tree: Result) -> Result:
@@ -156,5 +158,5 @@ def fetched(tree: Result) -> Result:
     return tree if is_traced(tree) else jax.device_get(tree)
 
 
-def _is_large(array: Array) -> bool:
-    return array.size >= _LARGE and isinstance(array, jax.Array)
+def _stays_on_the_device(array: Array) -> bool:
+    return is_for_the_device(array.size) and isinstance(array, jax.Array)

@@ -14,7 +14,7 @@ import jax
 from jax.extend.core import JaxprEqn, Var
 
 from jaxtraj.backend.kernels import has_kernels, once
-from jaxtraj.base.jaxprs import bind, inner_jaxprs, needed, read, run, shape_of, variables
+from jaxtraj.base.jaxprs import bind, call, inner_jaxprs, needed, shape_of, variables
 from jaxtraj.base.trees import Array, is_traced
 
 State = TypeVar("State")
@@ -29,16 +29,14 @@ def with_stores(step: Callable[[State], State], state: State) -> State:
     if not is_traced(state) or not has_kernels():
         return step(state)
     closed, shapes = jax.make_jaxpr(step, return_shape=True)(state)
-    jaxpr = closed.jaxpr
-    equations = needed(jaxpr.eqns, jaxpr.outvars)
+    equations = needed(closed.jaxpr.eqns, closed.jaxpr.outvars)
     stored = _worth_storing(equations)
 
     def storing(equation: JaxprEqn, operands: list[Array]) -> list[Array]:
         results = zip(equation.outvars, bind(equation, operands))
         return [once(result) if variable in stored else result for variable, result in results]
 
-    values = dict(zip([*jaxpr.constvars, *jaxpr.invars], [*closed.consts, *jax.tree.leaves(state)]))
-    return jax.tree.structure(shapes).unflatten(read(run(equations, values, storing), jaxpr.outvars))
+    return jax.tree.structure(shapes).unflatten(call(closed, jax.tree.leaves(state), storing, equations))
 
 
 def _worth_storing(equations: list[JaxprEqn]) -> set[Var]:

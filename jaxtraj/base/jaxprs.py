@@ -79,11 +79,13 @@ def run(equations: Iterable[JaxprEqn], values: dict[Var, V], rule: Rule[V] = bin
     return values
 
 
-def call(function: Body, operands: Sequence[V], rule: Rule[V] = bind) -> list[V]:
-    """The outputs of a jaxpr, closed or not."""
+def call(
+    function: Body, operands: Sequence[V], rule: Rule[V] = bind, equations: list[JaxprEqn] | None = None
+) -> list[V]:
+    """The outputs of a jaxpr, closed or not. `equations` may be only those of its own that are `needed`."""
     constants = zip(getattr(function, "jaxpr", function).constvars, getattr(function, "consts", ()))
     values = dict([*constants, *zip(function.invars, operands)])
-    return read(run(function.eqns, values, rule), function.outvars)
+    return read(run(function.eqns if equations is None else equations, values, rule), function.outvars)
 
 
 def variables(atoms: Iterable[Atom]) -> list[Var]:

@@ -60,7 +60,7 @@ def run_compiled(
     A call that `is_repeated` compiles for longer, and runs sooner.
     """
     require_compiler()
-    lanes = lanes or lanes_for(method, problem, jobs)
+    lanes = lanes or lanes_for(method, problem, **jobs.own_fields())
     if mesh is not None:
         return _across_devices(method, problem, jobs, lanes, mesh)
     if is_staged(method, problem, jobs):
@@ -74,11 +74,11 @@ def run_compiled(
         return _on_the_clock(method, problem, jobs, lanes, at_first, each_step, is_repeated)
 
 
-def lanes_for(method: LocalMethod, problem: FlatProblem, jobs: Jobs) -> int:
-    """How many starts advance together."""
+def lanes_for(method: LocalMethod, problem: FlatProblem, **own_fields: Array) -> int:
+    """How many starts advance together. `own_fields` are those of their `Jobs`."""
 
     def bytes_a_lane() -> int:
-        own = tuple((name, _one_instance(rows, True)) for name, rows in jobs.own_fields().items())
+        own = tuple((name, _one_instance(rows, True)) for name, rows in own_fields.items())
         arrays, rest = split((method, problem.replace(x0=None)))
         return _bytes_a_lane(rest, tuple(_one_instance(array, False) for array in arrays), own)
 

@@ -14,7 +14,7 @@ from jaxtraj.expressions.graph import E, Graph
 from jaxtraj.expressions.primitives import PRIMITIVES
 from jaxtraj.symbolic.layout_ops import groups
 from jaxtraj.symbolic.structure import jax_function
-from jaxtraj.symbolic.walker import Value, Varying, Walker
+from jaxtraj.symbolic.walker import Value, Varying, Walker, vector
 
 _REDUCTIONS = {f"reduce_{name}": name for name in ("max", "min", "and", "or")} | {"reduce_sum": "add"}
 _ON_TRUTHS = ("and", "or", "not")
@@ -30,11 +30,6 @@ class Unreadable(ValueError):
             f"A proof needs an interval rule for each operation on `x`, and there is none for `{name}` "
             "as it is used here. `solve` takes any function."
         )
-
-
-def vector(expressions: Iterable[object]) -> np.ndarray:
-    """Expressions as the data of a `Varying`."""
-    return np.fromiter(expressions, object)
 
 
 def is_logaddexp(equation: JaxprEqn) -> bool:

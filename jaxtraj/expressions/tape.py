@@ -20,11 +20,11 @@ from jaxtraj.expressions import emit
 from jaxtraj.expressions.derivatives import Differentiator
 from jaxtraj.expressions.folded import Expr, FoldedGraph
 from jaxtraj.expressions.graph import TooLarge
-from jaxtraj.expressions.reading import Reader, Unreadable, is_logaddexp, vector
+from jaxtraj.expressions.reading import Reader, Unreadable, is_logaddexp
 from jaxtraj.symbolic import layout_ops
 from jaxtraj.symbolic.hosted import evaluate_on_host
 from jaxtraj.symbolic.program import Program, Traced
-from jaxtraj.symbolic.walker import NESTING, Value, Varying
+from jaxtraj.symbolic.walker import NESTING, Value, Varying, vector
 
 # Each of these costs a few microseconds of Python, so an attempt that fails wastes under a second.
 _MOST_WORK = 150_000

@@ -2,12 +2,12 @@
 
 Under `vmap`, every value of such a function is a plain vector of lanes. XLA's GPU compiler fuses those into a
 few kernels that keep their values in registers. It cannot do that across the gathers, joins and short sums of
-the original, which take four times as many kernels and as much memory traffic.
+the original, which take about four times the kernels and three times the memory traffic.
 """
 
 import functools
 import operator
-from collections.abc import Callable, Iterable
+from collections.abc import Callable
 
 import jax
 import numpy as np
@@ -18,7 +18,7 @@ from numpy.typing import ArrayLike
 from jaxtraj.base.jaxprs import Shape, bind, call, dtype_of, needed, shape_of
 from jaxtraj.base.trees import Array, PyTree, is_traced
 from jaxtraj.symbolic.layout_ops import groups, is_elementwise
-from jaxtraj.symbolic.walker import Value, Varying, Walker
+from jaxtraj.symbolic.walker import Value, Varying, Walker, vector
 
 _REDUCTIONS = {
     "reduce_sum": lax.add,
@@ -47,10 +47,9 @@ def unrolled(
         return None
 
     def on_elements(*elements: Array) -> list[Array]:
-        walker, parts = _Unroller(most), np.split(_row(elements), np.cumsum(sizes)[:-1])
+        walker, parts = _Unroller(most), np.split(vector(elements), np.cumsum(sizes)[:-1])
         inputs = [Varying(part, shape_of(variable)) for part, variable in zip(parts, jaxpr.invars)]
-        used = closed.replace(jaxpr=jaxpr.replace(eqns=needed(jaxpr.eqns, jaxpr.outvars)))
-        outputs = zip(call(used, inputs, walker.apply), jaxpr.outvars)
+        outputs = zip(call(closed, inputs, walker.apply, needed(jaxpr.eqns, jaxpr.outvars)), jaxpr.outvars)
         return [
             jax.numpy.asarray(each, dtype_of(atom)) for value, atom in outputs for each in walker.data(value)
         ]
@@ -90,11 +89,11 @@ class _Unroller(Walker[np.ndarray]):
         self._spend(len(columns[0]))
         for weight, target, source in zip(*columns):
             terms[target].append(data[source] if weight == 1 else data[source] * weight)
-        return _row(sum(each[1:], each[0]) if each else 0.0 for each in terms)
+        return vector(sum(each[1:], each[0]) if each else 0.0 for each in terms)
 
     def multiply(self, factors: list[np.ndarray], name: str) -> np.ndarray:
         self._spend(len(factors[0]) * (len(factors) - 1))
-        return _row(functools.reduce(operator.mul, each) for each in zip(*factors))
+        return vector(functools.reduce(operator.mul, each) for each in zip(*factors))
 
     def elementwise(self, equation: JaxprEqn, shape: Shape, *operands: Value) -> None:
         return None  # `unknown` takes these, as it takes those on whole numbers and masks.
@@ -106,7 +105,7 @@ class _Unroller(Walker[np.ndarray]):
         if name in _REDUCTIONS and (members := groups(operands[0].shape, equation.params["axes"])).size:
             self._spend(members.size)
             data = self._typed(operands[0], operands[0].shape, dtype_of(equation.invars[0]))
-            return [Varying(_row(functools.reduce(_REDUCTIONS[name], data[row]) for row in members), shape)]
+            return [Varying(vector(functools.reduce(_REDUCTIONS[name], data[row]) for row in members), shape)]
         if name in _REDUCTIONS:  # Of nothing.
             return self.apply(equation, [np.zeros(operands[0].shape, dtype_of(equation.invars[0]))])
         if not (is_elementwise(equation) or name == "select_n"):
@@ -115,11 +114,7 @@ class _Unroller(Walker[np.ndarray]):
         columns = [
             self._typed(value, shape, dtype_of(atom)) for value, atom in zip(operands, equation.invars)
         ]
-        return [Varying(_row(bind(equation, each)[0] for each in zip(*columns)), shape)]
+        return [Varying(vector(bind(equation, each)[0] for each in zip(*columns)), shape)]
 
     def _typed(self, value: Value, shape: Shape, dtype: np.dtype) -> np.ndarray:
-        return _row(each if is_traced(each) else dtype.type(each) for each in self.data(value, shape))
-
-
-def _row(elements: Iterable[object]) -> np.ndarray:
-    return np.fromiter(elements, object)
+        return vector(each if is_traced(each) else dtype.type(each) for each in self.data(value, shape))

@@ -8,7 +8,7 @@ import abc
 import dataclasses
 import itertools
 import math
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from typing import Any, Generic, TypeVar
 
 import numpy as np
@@ -51,6 +51,11 @@ class Varying:
 
 Value = Varying | np.ndarray
 """What a walker holds for a variable."""
+
+
+def vector(elements: Iterable[object]) -> np.ndarray:
+    """Objects, such as expressions, as the data of a `Varying`."""
+    return np.fromiter(elements, object)
 
 
 class Walker(abc.ABC, Generic[Data]):

@@ -15,7 +15,6 @@ from jaxtraj import backend
 from jaxtraj.backend import compiling, memory
 from jaxtraj.engine import unrolled_loop
 from jaxtraj.engine.compiled_runs import lanes_for
-from jaxtraj.engine.jobs import Jobs
 from jaxtraj.search.auto import wide
 from jaxtraj.symbolic.unrolling import unrolled
 
@@ -53,7 +52,7 @@ with jax.default_device(second):
 def test_the_lanes_are_many_but_fit_the_memory():
     def lanes(size):
         problem = jt.Problem(lambda x: jnp.sin(x.sum()) + x @ x, np.ones(size)).flatten()
-        return lanes_for(jt.InteriorFlow("lapack"), problem, Jobs(np.zeros(0), np.zeros(0)))
+        return lanes_for(jt.InteriorFlow("lapack"), problem)
 
     limit = (backend.device().memory_stats() or {}).get("bytes_limit", 2**31)
     assert lanes(2) >= 2**14

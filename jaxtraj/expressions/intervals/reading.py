@@ -8,9 +8,9 @@ from jax.extend.core import JaxprEqn
 from jaxtraj.expressions.intervals.contractor import Contractor
 from jaxtraj.expressions.intervals.exact import ExactGraph, Sum
 from jaxtraj.expressions.intervals.rounded import RoundedGraph
-from jaxtraj.expressions.reading import Reader, vector
+from jaxtraj.expressions.reading import Reader
 from jaxtraj.symbolic.precision import is_narrowing, roundoff_of
-from jaxtraj.symbolic.walker import Value, Varying
+from jaxtraj.symbolic.walker import Value, Varying, vector
 
 
 def contractor_of(problem: Any, slack: np.ndarray | float | None = 0.0) -> Contractor:

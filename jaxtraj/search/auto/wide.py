@@ -38,7 +38,7 @@ _FIRST_NUMBER = 2**24  # Of its rounds, so that their starts are not those of th
 def wide_rounds(local: LocalMethod, problem: FlatProblem, key: Array) -> Iterator[Candidate]:
     """One round in three has independent starts, and the others start near the best points so far."""
     single, prices = _in_float32(problem.replace(x0=None)), Prices.of(problem)
-    fitting = lanes_for(local.suited_to(single), single, Jobs(np.zeros(0), np.zeros(0)))
+    fitting = lanes_for(local.suited_to(single), single)
     count = min(fitting, 2 ** int(np.log2(max(_LANE_STEP_SECONDS / prices.compiled_step, _POOL))))
     pool, active, best = first_pool(single, _POOL), np.ones(count, bool), (np.zeros(problem.size), np.inf)
     current_watch().compiled = True
